@@ -51,17 +51,18 @@ nav:
       - inputs.md
       - results.md
       - uncertainty.md
-      - validation.md
       - calibration.md
       - gauges.md
+      - scaling.md
       - bmi.md
       - api.md
+  - Accuracy and speed:
+      - validation.md
+      - performance.md
+      - limits.md
   - How it works:
       - physics.md
       - numerics.md
       - paper.md
       - equations.md
-      - performance.md
-      - scaling.md
-      - limits.md
       - architecture.md

@@ -13,10 +13,10 @@ import jax
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxshed.case.timing import timed
-from jaxshed.physics.infiltration import Soil
+from jaxshed.physics.forcing.rain import Rain
+from jaxshed.physics.losses.green_ampt import Soil
 from jaxshed.physics.model import Model
-from jaxshed.physics.rain import Rain
+from jaxshed.runtime.timing import timed
 from jaxshed.terrain.grid import Grid
 from jaxshed.uncertainty.propagate import propagate
 from jaxshed.uncertainty.sources import Uncertainty

@@ -20,7 +20,7 @@ import psutil
 import jaxshed
 
 COMMAND = (
-    "import sys; from jaxshed.case import checkpoints; from jaxshed.cli.main import main; "
+    "import sys; from jaxshed.workflows import checkpoints; from jaxshed.cli.main import main; "
     "checkpoints.INTERVAL = 0.3; sys.exit(main())"
 )
 """The command line, with checkpoints often enough for a short run to have some."""

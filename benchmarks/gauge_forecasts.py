@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 
 from jaxshed.case.load import load_case
-from jaxshed.case.run import run
+from jaxshed.workflows.run import run
 
 ISSUED = (30, 35, 40, 50, 60, 80, 100, 120)
 

@@ -12,16 +12,16 @@ import numpy as np
 
 from jaxshed.case.case import Site
 from jaxshed.case.load import load_case
-from jaxshed.case.placement import propose_gauges
-from jaxshed.case.run import run
-from jaxshed.inference.assimilate import linearise_at
-from jaxshed.inference.posterior import Update
-from jaxshed.inference.readings import Whitener
+from jaxshed.inference.assimilation.assimilate import linearise_at
+from jaxshed.inference.least_squares import LinearPosterior
+from jaxshed.observations.gauge import Gauge
+from jaxshed.observations.readings import Whitener
 from jaxshed.solvers.simulate import make_plan
-from jaxshed.uncertainty.first_order import plan_directions
-from jaxshed.uncertainty.gauge import Gauge
+from jaxshed.uncertainty.linear.first_order import plan_factor
 from jaxshed.uncertainty.sources import Source, Uncertainty
 from jaxshed.uncertainty.space import ErrorSpace
+from jaxshed.workflows.placement import propose_gauges
+from jaxshed.workflows.run import run
 
 UNTIL, SETS, COUNT = 40 * 60.0, 20, 3
 
@@ -47,12 +47,12 @@ def main() -> None:
     cells = [*placed, *((row, channel) for row in np.ravel(rows))]
     plan = make_plan(case.model, case.times, case.solver, cells, None)
     space = ErrorSpace(case.model, errors, case.times[-1])
-    directions = plan_directions(space, plan._replace(sites=plan.sites[:COUNT]), 128, seed=1)
-    linear, read, stds = linearise_at(space, directions, plan), case.times[case.times <= UNTIL][1:], []
+    covariance_factor = plan_factor(space, plan._replace(sites=plan.sites[:COUNT]), 128, seed=1)
+    linear, read, stds = linearise_at(space, covariance_factor, plan), case.times[case.times <= UNTIL][1:], []
     for chosen in np.arange(1, 1 + len(cells)).reshape(-1, COUNT):
         whiten = Whitener([Gauge(site, "depth", read) for site in chosen], case.times, linear.solution.series)
-        update = Update(whiten(linear.factor.series), np.zeros(len(directions), bool))
-        stds.append(np.linalg.norm(update.root @ linear.factor.peak[:, 0]))
+        rows = whiten(linear.factor.series)
+        stds.append(np.linalg.norm(LinearPosterior(rows.T @ rows).root @ linear.factor.peak[:, 0]))
     best, median = min(stds[1:]), np.median(stds[1:])
     print(f"Placed: {stds[0]:.3f} m³/s. Of {SETS} random sets, best {best:.3f} and median {median:.3f}.")
 

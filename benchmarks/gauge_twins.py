@@ -13,12 +13,12 @@ import jax
 import numpy as np
 
 from jaxshed.case.load import load_case
-from jaxshed.inference.condition import Learner
-from jaxshed.inference.noise import noise_of
+from jaxshed.inference.assimilation.condition import Assimilator
+from jaxshed.observations.gauge import Gauge
+from jaxshed.observations.noise import noise_of
 from jaxshed.solvers.cellular import Cellular
 from jaxshed.solvers.simulate import make_plan
 from jaxshed.uncertainty.ensemble import run_members
-from jaxshed.uncertainty.gauge import Gauge
 from jaxshed.uncertainty.monte_carlo import sample_errors
 
 
@@ -38,15 +38,15 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     case = load_case(Path(os.environ["JAXSHED_DATA"], "cases", arguments.case), ["run.routing=diffusive"])
     plan = make_plan(case.model, case.times, case.solver, case.cells, None)
-    learner, random = Learner(case.model, case.uncertainty, plan), np.random.default_rng(1)
-    prior, later = learner.propagate(), case.times > 60 * arguments.until
+    assimilator, random = Assimilator(case.model, case.uncertainty, plan), np.random.default_rng(1)
+    prior, later = assimilator.propagate(), case.times > 60 * arguments.until
     print(f"The prior's peak is at {prior.mean.peak_time[0] / 60:.0f} min.")
-    members = ((z, 1.0) for z in sample_errors(learner.space, arguments.truths, seed=1))
+    members = ((z, 1.0) for z in sample_errors(assimilator.space, arguments.truths, seed=1))
     rows, notes = [], Counter()
-    for truth in run_members(learner.space, plan._replace(solver=Cellular()), members):
+    for truth in run_members(assimilator.space, plan._replace(solver=Cellular()), members):
         depths, outflow = truth.series.depth[~later], truth.series.discharge[later, 0]
         gauges = [noisy(Gauge(site, "depth", case.times[~later], depths[:, site]), random) for site in (1, 2)]
-        found = learner.learn(prior, gauges)
+        found = assimilator.assimilate(prior, gauges)
         notes.update([found.method] + ["with warnings"] * bool(found.warnings))
         rows.append([])
         for estimate in (prior, found):

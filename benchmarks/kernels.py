@@ -35,7 +35,8 @@ def measure(function, fixed, repeats):
 def kernels(model):
     depth = model.grid.fill(np.random.default_rng(0).uniform(1e-3, 2e-2, model.grid.shape))
     step = as_float(30)
-    equation = StepEquation.above(StepBalance(model, depth, 0 * depth, depth, step, step, step))
+    capacity = model.soil.implicit_capacity(None, 0 * depth, 0 * depth, step)
+    equation = StepEquation.above(StepBalance(model, capacity, depth, step, step, step))
     flows = jax.jit(StepEquation.inspect)(equation, depth)[1]
     yield "Residual", StepEquation.inspect, (equation, depth)
     for points, exact in ((5, False), (13, True)):

@@ -16,12 +16,12 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import least_squares
 
-from jaxshed.case.fitted import with_parameters
 from jaxshed.case.load import load_case
 from jaxshed.cli.main import main as command
-from jaxshed.inference.events import Event, Total, same_shapes
-from jaxshed.inference.scores import nse
+from jaxshed.inference.calibration.events import Event, Total, same_shapes
+from jaxshed.observations.scores import nse
 from jaxshed.solvers.simulate import simulate
+from jaxshed.workflows.fitted import with_parameters
 
 CASE = """
 [terrain]

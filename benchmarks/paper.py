@@ -1,4 +1,4 @@
-"""Redo the studies of Kazma and Taha (2026), and print the tables of docs/paper.md.
+"""Redo the studies of Kazma and Taha (2026), and print their tables for the manual.
 
     JAXSHED_DATA=... python benchmarks/paper.py OUT [v-tilted] [flume7] [tombstone]
 
@@ -19,21 +19,21 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from jaxshed.case.load import load_case
-from jaxshed.case.timing import Timing
-from jaxshed.case.validation import score, shown
-from jaxshed.inference.scores import scores
-from jaxshed.inference.validation import sample
+from jaxshed.observations.gauge import Gauge
+from jaxshed.observations.scores import scores
 from jaxshed.physics.routing import DiffusiveRouting
 from jaxshed.report.charts import BLACK, BLUE, GREEN, GREY, ORANGE, VERMILION
 from jaxshed.report.validation_figures import draw_density, draw_members, draw_spreads
 from jaxshed.report.validation_page import save_validation
+from jaxshed.runtime.timing import Timing
 from jaxshed.solvers.cellular import Cellular
 from jaxshed.solvers.implicit import Implicit
 from jaxshed.solvers.inertial import Inertial
 from jaxshed.solvers.simulate import make_plan, simulate
-from jaxshed.uncertainty.gauge import Gauge
 from jaxshed.uncertainty.propagate import propagate
 from jaxshed.uncertainty.space import ErrorSpace
+from jaxshed.uncertainty.validation import sample
+from jaxshed.workflows.validation import score, shown
 
 WARM_UP = 2.0**-12
 """A run this much shorter compiles the same code."""

@@ -1,4 +1,4 @@
-"""The V-catchment against its check values and the kinematic wave, and the cost of a gradient on flume 7.
+"""The V-catchment against a prototype's values and the kinematic wave, and the cost of a gradient on flume 7.
 
 python benchmarks/reference_cases.py [v] [gradient]
 """
@@ -11,35 +11,29 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import pandas as pd
 
 import jaxshed
-from jaxshed.inference.scores import nse
+from jaxshed.observations.scores import nse
 
-SHARED = Path(os.environ["JAXSHED_DATA"])
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from test_reference_cases import CHECK_VALUES, MINUTES, outflow  # noqa: E402
+from v_catchment import LEVEL_PLANES, MINUTES, PROTOTYPE_OUTFLOW, TILTED, kinematic_outflow, outflow
 
 
 def v():
     bare = ["routing.flow_depth=0 m", "routing.smoothing_depth=0 m"]
-    for routing, values in CHECK_VALUES.items():
+    for routing, values in PROTOTYPE_OUTFLOW.items():
         fine = ["run.step=1 s", *(bare if routing == "paper" else [])]
         for label, settings in (("1 s", fine), ("default", [])):
-            found = outflow(SHARED, "v_catchment", f"run.routing={routing}", *settings)
+            found = outflow(TILTED, f"run.routing={routing}", *settings)
             print(
                 f"{routing}, {label}: at most {np.abs(found[MINUTES] - values).max():.3f} m³/s off",
                 flush=True,
             )
-    exact = pd.read_csv(SHARED / "data" / "v_catchment" / "kinematic_solution.csv").dropna(
-        subset="outlet_m3s"
-    )
-    found = np.interp(exact.time_min, np.arange(181), outflow(SHARED, "v_level_planes"))
-    print(f"level planes: NSE {nse(found, exact.outlet_m3s.to_numpy()):.4f}")
+    print(f"level planes: NSE {nse(outflow(LEVEL_PLANES)[:91], kinematic_outflow()):.4f}")
 
 
 def gradient():
-    case = jaxshed.load_case(SHARED / "cases" / "flume7.toml")
+    case = jaxshed.load_case(Path(os.environ["JAXSHED_DATA"], "cases", "flume7.toml"))
     fields = {
         name: case.model.parameter(name)
         for name in ("manning", "conductivity", "suction", "moisture_deficit")

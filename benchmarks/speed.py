@@ -27,8 +27,8 @@ from peer import run_peer
 
 import jaxshed
 from jaxshed.case.load import load_case
-from jaxshed.case.run import run
-from jaxshed.inference.scores import nse
+from jaxshed.observations.scores import nse
+from jaxshed.workflows.run import run
 
 jax.config.update("jax_enable_x64", True)
 SINGLE = {"run.precision": "float32"}

@@ -11,16 +11,16 @@ import argparse
 import jax
 import numpy as np
 
-from jaxshed.inference.calibration import calibrate
-from jaxshed.inference.events import Event
-from jaxshed.inference.noise import noise_of
-from jaxshed.inference.patterns import SHARED_BY_CLASSES
-from jaxshed.physics.infiltration import Soil
+from jaxshed.inference.calibration.calibrate import calibrate
+from jaxshed.inference.calibration.events import Event
+from jaxshed.inference.calibration.patterns import SHARED_BY_CLASSES
+from jaxshed.observations.gauge import Gauge
+from jaxshed.observations.noise import noise_of
+from jaxshed.physics.forcing.rain import Rain
+from jaxshed.physics.losses.green_ampt import Soil
 from jaxshed.physics.model import Model
-from jaxshed.physics.rain import Rain
 from jaxshed.solvers.simulate import simulate
 from jaxshed.terrain.grid import Grid
-from jaxshed.uncertainty.gauge import Gauge
 from jaxshed.uncertainty.sources import Uncertainty
 
 ROWS, COLUMNS = np.indices((12, 9))
@@ -60,7 +60,8 @@ def main():
 
     random, correlation = np.random.default_rng(0), np.eye(3)
     correlation[[0, 1], [1, 0]] = SHARED_BY_CLASSES
-    changes = np.sqrt(np.log1p(CVS**2)) * random.multivariate_normal(np.zeros(3), correlation, count)
+    variances = np.log1p(CVS**2)
+    changes = np.sqrt(variances) * random.multivariate_normal(np.zeros(3), correlation, count) - variances / 2
     inside = []
     for truth in GUESS * np.exp(changes):
         parameters = fit(truth, 0.005, 0.1, random).parameters

@@ -9,9 +9,10 @@ import numpy as np
 
 from jaxshed.case.case import Case
 from jaxshed.case.load import load_case
-from jaxshed.case.stepper import Stepper
-from jaxshed.case.text import suggest
 from jaxshed.errors import InputError
+from jaxshed.io.text import suggest
+from jaxshed.physics.variables import VARIABLES
+from jaxshed.workflows.stepper import Stepper
 
 __all__ = ["Bmi"]
 _CELLS, _SCALAR = 0, 1
@@ -27,9 +28,11 @@ class _Variable(NamedTuple):
 
 _VARIABLES = {
     _RAIN: _Variable("rain", "m s-1"),
-    "land_surface_water__depth": _Variable("depth", "m"),
-    "land_surface_water__volume_flow_rate": _Variable("discharge", "m3 s-1"),
-    "soil_surface_water__time_integral_of_infiltration_volume_flux": _Variable("infiltration", "m"),
+    # Depth is the first output, and a framework may pick outputs by their place.
+    **{
+        VARIABLES[name].standard_name: _Variable(name, VARIABLES[name].units)
+        for name in ("depth", *VARIABLES)
+    },
     "land_surface__elevation": _Variable("elevation", "m"),
     "basin_outlet_water_x-section__volume_flow_rate": _Variable("outflow", "m3 s-1", _SCALAR),
     "basin_outlet_water_x-section__time_integral_of_volume_flow_rate": _Variable("volume", "m3", _SCALAR),

@@ -1,12 +1,12 @@
 """The objects of Kazma and Taha (2026), to call one by one. This module is public."""
 
-from jaxshed.inference.scores import kge, nse, peak_error, rmse, timing_error
-from jaxshed.physics.dae import DAE, AppendixInfiltration, BDFStep
-from jaxshed.physics.linearised import check_structure, linearise, measurement_matrix
-from jaxshed.solvers.full import FullSystem, solve_step
+from jaxshed.observations.scores import kge, nse, peak_error, rmse, timing_error
+from jaxshed.reference.algorithm_1 import paper_variance
+from jaxshed.reference.dae import DAE, AppendixInfiltration, BDFStep
+from jaxshed.reference.full_system import FullSystem, solve_step
+from jaxshed.reference.linearised import check_structure, linearise, measurement_matrix
+from jaxshed.reference.stacked import stacked_covariance
 from jaxshed.solvers.simulate import make_plan
-from jaxshed.uncertainty.paper import paper_variance
-from jaxshed.uncertainty.paper_stacked import stacked_covariance
 
 __all__ = [
     "DAE",

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxshed.physics.infiltration import Soil
+from jaxshed.physics.forcing.rain import Rain
+from jaxshed.physics.losses.green_ampt import Soil
 from jaxshed.physics.model import Model
-from jaxshed.physics.rain import Rain
 from jaxshed.terrain.grid import Grid
 
 SHAPE = (7, 6)

@@ -8,8 +8,8 @@ import numpy as np
 from affine import Affine
 
 from jaxshed.case.load import load_case
-from jaxshed.case.results_formats import geotiff
-from jaxshed.case.run import run
+from jaxshed.io.writers import geotiff
+from jaxshed.workflows.run import run
 
 TRANSFORM = Affine(20, 0, 500_000, 0, -10, 4_000_000)
 CRS = "EPSG:32614"

@@ -1,41 +1,39 @@
-"""The published check values, and real terrain."""
+"""The V-catchment, whose terrain is a formula, and real terrain."""
 
 import numpy as np
 import pandas as pd
 import pytest
+from v_catchment import (
+    LEVEL_PLANES,
+    MINUTES,
+    PROTOTYPE_OUTFLOW,
+    TILTED,
+    kinematic_outflow,
+    outflow,
+    papers_case,
+)
 
 import jaxshed
-from jaxshed.inference.scores import nse
-
-MINUTES = [20, 30, 40, 60, 90, 100, 120, 150]
-# From an independent solver at a 1 s step, without the depth regularisations.
-CHECK_VALUES = {
-    "diffusive": [0.556, 1.705, 3.414, 4.849, 4.860, 4.036, 1.860, 0.592],
-    "paper": [0.377, 1.275, 2.691, 4.822, 4.860, 4.140, 2.084, 0.718],
-}
+from jaxshed.observations.scores import nse
 
 
-def outflow(shared, name, *settings):
-    case = jaxshed.load_case(shared / "cases" / f"{name}.toml", settings)
-    return np.asarray(jaxshed.simulate(case.model, case.times, solver=case.solver).series.discharge[:, 0])
+@pytest.mark.parametrize("routing", PROTOTYPE_OUTFLOW)
+def test_the_v_catchment_at_default_settings(routing):
+    found = outflow(TILTED, f"run.routing={routing}")
+    np.testing.assert_allclose(found[MINUTES], PROTOTYPE_OUTFLOW[routing], atol=0.03)
 
 
-@pytest.mark.parametrize("routing", CHECK_VALUES)
-def test_the_v_catchment_at_default_settings(shared, routing):
-    found = outflow(shared, "v_catchment", f"run.routing={routing}")
-    np.testing.assert_allclose(found[MINUTES], CHECK_VALUES[routing], atol=0.15)
+def test_level_planes_follow_the_kinematic_wave():
+    assert nse(outflow(LEVEL_PLANES)[:91], kinematic_outflow()) >= 0.99
 
 
-def test_level_planes_follow_the_kinematic_wave(shared):
-    exact = pd.read_csv(shared / "data" / "v_catchment" / "kinematic_solution.csv").dropna(
-        subset="outlet_m3s"
-    )
-    found = np.interp(exact.time_min, np.arange(181), outflow(shared, "v_level_planes"))
-    assert nse(found, exact.outlet_m3s.to_numpy()) >= 0.99
+def test_the_kinematic_wave_is_the_one_that_encflow_digitised(shared):
+    table = pd.read_csv(shared / "data" / "v_catchment" / "kinematic_solution.csv").dropna()
+    assert nse(kinematic_outflow()[table.time_min], table.outlet_m3s.to_numpy()) >= 0.99
 
 
-def test_the_papers_case_has_the_spread_that_sampling_gives(shared):
-    case = jaxshed.load_case(shared / "cases" / "v_tilted_paper.toml")
+def test_the_papers_case_has_the_spread_that_sampling_gives():
+    case = papers_case()
     estimate = jaxshed.propagate(
         case.model, case.uncertainty, case.times, sites=case.cells, method="first-order"
     )

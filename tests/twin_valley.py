@@ -4,7 +4,7 @@ import numpy as np
 from affine import Affine
 
 from jaxshed.case.load import load_case
-from jaxshed.case.results_formats import geotiff
+from jaxshed.io.writers import geotiff
 from jaxshed.solvers.simulate import simulate
 
 TRANSFORM = Affine(10, 0, 500_000, 0, -10, 4_000_000)

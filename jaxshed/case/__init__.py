@@ -1,1 +1,1 @@
-"""The case file and users' files in, result files out."""
+"""The case file: its keys, its sections, and loading it."""

@@ -11,12 +11,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxshed.physics.parameters import LOSS_MODELS
+
 if TYPE_CHECKING:
     from affine import Affine
     from rasterio.crs import CRS
 
-    from jaxshed.case.readers.clock import Clock
     from jaxshed.case.sections.domain import Domain
+    from jaxshed.io.clock import Clock
     from jaxshed.physics.model import Model
     from jaxshed.uncertainty.sources import Uncertainty
 
@@ -143,6 +145,7 @@ class Case:
             "area": f"{self.area / 1e6:.4g} km2",
             "coordinates": ":".join(self.crs.to_authority() or ["custom"]) if self.crs else "local metres",
             "ground": f"{np.nanmin(self.bed):.2f} to {np.nanmax(self.bed):.2f} m",
+            "losses": _describe_losses(self.model),
             "rain": f"{self.rain_total * 1e3:.4g} mm in all, at most {peak * 3.6e6:.4g} mm/h",
             "run": f"{self.times[-1] / 60:.6g} min{start}, {len(self.times):,} output times, "
             f"{len(self.map_times):,} maps",
@@ -151,6 +154,19 @@ class Case:
         }
         lines = [f"{name:<12} {text}" for name, text in facts.items()]
         return "\n".join(lines + [f"{'site':<12} {_describe_site(site)}" for site in self.sites])
+
+
+def _describe_losses(model: Model) -> str:
+    soil, inside = model.soil, np.asarray(model.grid.mask)
+    if soil.takes_nothing():
+        return "none"
+    titles = {loss.names: loss.title for loss in LOSS_MODELS}
+    title = titles.get(
+        tuple(name for name in soil.parameter_names if name != "impervious"), type(soil).__name__
+    )
+    if soil.impervious is None:
+        return title
+    return f"{title}, {100 * np.broadcast_to(soil.impervious, inside.shape)[inside].mean():.3g} % impervious"
 
 
 def _describe_site(site: Site) -> str:

@@ -3,6 +3,16 @@
 from dataclasses import dataclass
 from typing import Any
 
+from jaxshed.physics.parameters import (
+    INITIAL_DEPTH,
+    INITIAL_INFILTRATION,
+    LOSS_PARAMETERS,
+    MANNING,
+    SOURCES,
+    Parameter,
+)
+from jaxshed.physics.variables import VARIABLES
+
 
 @dataclass(frozen=True)
 class Key:
@@ -26,13 +36,17 @@ class Key:
 
 
 POSITIVE, NOT_NEGATIVE, FRACTION = "(0, inf)", "[0, inf)", "[0, 1]"
-SOURCES = (
-    "rain", "manning", "conductivity", "suction", "moisture_deficit", "initial_depth", "initial_infiltration"
-)  # fmt: skip
-MEASURES = {"discharge": "discharge", "depth": "length", "infiltration": "length"}
-"""What a gauge can measure, and its dimension."""
 NRCS_STORMS = ("nrcs-i", "nrcs-ia", "nrcs-ii", "nrcs-iii")
 HUFF_STORMS = ("huff-1", "huff-2", "huff-3", "huff-4")
+
+
+def _parameter(parameter: Parameter, **rest: Any) -> Key:
+    """The key of a row of the table of parameters: a value, a raster or classes."""
+    allowed = f"{'(' if parameter.positive else '['}0, {parameter.largest:g}]"
+    return Key(
+        parameter.name, parameter.dimension, parameter.description, range=allowed, table="field", **rest
+    )
+
 
 # fmt: off
 _COLUMNS = (
@@ -50,7 +64,8 @@ GROUPS: dict[str, tuple[Key, ...]] = {
     "case": (
         Key("terrain", "table", "The ground and its outlet.", table="terrain", required=True),
         Key("surface", "table", "Roughness and standing water.", table="surface", required=True),
-        Key("soil", "table", "Green-Ampt infiltration. Absent: impervious.", table="soil"),
+        Key("soil", "table", "One loss model, chosen by the keys given. Absent: nothing infiltrates.",
+            table="soil"),
         Key("rain", "table", "A constant rate, a file, a grid or a design storm.", table="rain",
             required=True),
         Key("run", "table", "Times and the solver.", table="run", required=True),
@@ -79,22 +94,19 @@ GROUPS: dict[str, tuple[Key, ...]] = {
         Key("depressions", "word", "What to do with pits.", "breach", words=("breach", "fill", "keep")),
     ),
     "surface": (
-        Key("manning", "number", "Manning's n, in s/m^(1/3).", range="(0, 10]", table="field", required=True),
-        Key("initial_depth", "length", "Water on the ground at the start.",
-            "0 m", "[0, 11000]", table="field"),
+        _parameter(MANNING, required=True),
+        _parameter(INITIAL_DEPTH, default="0 m"),
         Key("initial_level", "length", "Ground below this height starts flooded up to it, as by a sea."),
     ),
     "soil": (
-        Key("texture", "text", "A USDA texture, which supplies whichever of the next three are left out.",
-            table="field"),
-        Key("conductivity", "rate", "Green-Ampt conductivity.", range="[0, 1]", table="field"),
-        Key("suction", "length", "Suction head at the wetting front.", range="[0, 100]", table="field"),
-        Key("moisture_deficit", "number", "Porosity that the front has yet to fill.", range=FRACTION,
+        Key("texture", "text", "A USDA texture, which supplies the Green-Ampt parameters that are left out.",
             table="field"),
         Key("initial_saturation", "number", "Effective saturation, to go with `texture`.", range=FRACTION,
             table="field"),
-        Key("initial_infiltration", "length", "Depth already infiltrated.",
-            "0 mm", "[0, 100]", table="field"),
+        *map(_parameter, LOSS_PARAMETERS),
+        Key("soil_group", "text", 'The hydrologic soil group, "A" to "D", for a table of curve numbers.',
+            table="field"),
+        _parameter(INITIAL_INFILTRATION, default="0 mm"),
     ),
     "rain": (
         Key("rate", "rate", "A constant intensity.", range="[0, 0.01]"),
@@ -163,7 +175,7 @@ GROUPS: dict[str, tuple[Key, ...]] = {
         Key("name", "text", 'Its name in the results. "outlet" is the outlet.', required=True),
         Key("at", "point", 'Where it is. Left out for "outlet".'),
         Key("area", "area", "Snap to the nearby cell that drains this much.", range=POSITIVE),
-        Key("measures", "word", "Makes the site a gauge.", words=tuple(MEASURES)),
+        Key("measures", "word", "Makes the site a gauge.", words=tuple(VARIABLES)),
         Key("noise", "table", "The gauge's error.", {}, table="noise"),
         Key("readings", "path", "What the gauge read. Without them it narrows σ and leaves the mean.",
             table="series"),

@@ -1,12 +1,14 @@
 """Limits on the size of a job, and the memory that it will need. All are checked before allocating."""
 
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
-
-import psutil
 
 from jaxshed.errors import InputError
+from jaxshed.runtime.memory import (
+    PLANES_PER_COLUMN,
+    PLANES_PER_RUN,
+    check_memory,
+    how_many,
+)
 
 LIMITS = {
     "cells": 100_000_000,
@@ -22,10 +24,6 @@ LIMITS = {
 TERRAIN_BYTES = 200
 """For each cell, while the DEM is conditioned."""
 _START_BYTES = 500e6
-_SOLVER_PLANES = 150
-_COLUMN_PLANES = 60
-_BATCH_BYTES = 2**30
-"""Columns of uncertainty are run in batches of about this size."""
 _MAP_PLANES = 6
 
 
@@ -44,8 +42,8 @@ class Job:
     def check(self, extra: float = 0.0) -> int:
         """The bytes needed, with `extra` for the forcing; or a refusal that names the largest part."""
         plane, copies = self.cells * self.itemsize, 8 if self.columns else 4
-        column = _COLUMN_PLANES * plane
-        working = _SOLVER_PLANES * plane + min(self.columns * column, max(_BATCH_BYTES, column))
+        column = PLANES_PER_COLUMN * plane
+        working = PLANES_PER_RUN * plane + column * how_many(column, most=self.columns)
         parts = {
             "Raise terrain.cell_size, or clip with terrain.outlet or terrain.boundary.": working,
             "Raise run.map_interval or terrain.cell_size.": plane * self.maps * _MAP_PLANES * copies,
@@ -61,48 +59,3 @@ class Job:
 def check_limit(name: str, count: float, remedy: str) -> None:
     if not count <= LIMITS[name]:
         raise InputError(f"this makes {count:,.0f} {name}, and the limit is {LIMITS[name]:,}. {remedy}")
-
-
-def check_memory(need: float, remedy: str) -> None:
-    if need > (available := available_memory()):
-        raise InputError(
-            f"this needs about {need / 1e9:,.1f} GB of memory, and {available / 1e9:.1f} GB are free. "
-            f"{remedy}"
-        )
-
-
-def available_memory() -> float:
-    """The least that the machine, the control group and `ulimit -v` and `-d` leave to this process."""
-    room = [
-        psutil.virtual_memory().available,
-        *_group_room(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")),
-    ]
-    with suppress(ImportError):
-        import resource
-
-        used = psutil.Process().memory_info()
-        for limit, taken in (
-            (resource.RLIMIT_AS, used.vms),
-            (resource.RLIMIT_DATA, getattr(used, "data", 0)),
-        ):
-            if (soft := resource.getrlimit(limit)[0]) != resource.RLIM_INFINITY:
-                room.append(soft - taken)
-    return max(min(room), 0)
-
-
-def _group_room(membership: Path, mount: Path) -> list[int]:
-    """What each enclosing control group leaves, in version 2 or 1. Cached files count as free."""
-    room = []
-    for line in membership.read_text().splitlines() if membership.exists() else []:
-        _, controllers, group = line.split(":", 2)
-        if controllers and "memory" not in controllers:
-            continue
-        limit, used = ("memory.limit_in_bytes", "total_rss") if controllers else ("memory.max", "anon")
-        own = Path(group.lstrip("/"))
-        for folder in (mount / controllers / level for level in (own, *own.parents)):
-            with suppress(OSError, ValueError, KeyError):
-                statistics = dict(
-                    entry.split() for entry in (folder / "memory.stat").read_text().splitlines()
-                )
-                room.append(int((folder / limit).read_text()) - int(statistics[used]))
-    return room

@@ -7,18 +7,18 @@ import jax
 import numpy as np
 
 from jaxshed.case.case import Case
-from jaxshed.case.keys import SOURCES
 from jaxshed.case.limits import Job, check_limit
 from jaxshed.case.sections.boundaries import read_inflow, read_stage, wall_exits
 from jaxshed.case.sections.domain import Domain, read_domain
 from jaxshed.case.sections.fields import FieldReader
 from jaxshed.case.sections.ground import read_soil, read_surface
-from jaxshed.case.sections.rain import read_rain
+from jaxshed.case.sections.rain.section import read_rain
 from jaxshed.case.sections.run import read_clock, read_routing, read_solver, read_times, read_uncertainty
 from jaxshed.case.sections.sites import read_sites
 from jaxshed.case.settings import CaseSource, Overrides, Settings, Values, case_name, read_settings
-from jaxshed.case.text import naming
+from jaxshed.io.text import naming
 from jaxshed.physics.model import Model
+from jaxshed.physics.parameters import SOURCES
 from jaxshed.terrain.grid import Grid
 
 _FIELD_COLUMNS = 16
@@ -71,14 +71,15 @@ def _build(settings: Settings, path: Path | None, precision: str, warnings: list
     grid = wall_exits(grid, stage, inflow if domain.terrain.catchment is None else None)
     routing = read_routing(values["routing"], run["routing"], warn)
     row, column = np.asarray(grid.outlet_cell).tolist()
+    model = Model(grid, rain=forcing.rain, routing=routing, inflow=inflow, stage=stage, **parameters)
     return Case(
         path=path,
-        model=Model(grid, rain=forcing.rain, routing=routing, inflow=inflow, stage=stage, **parameters),
+        model=model,
         solver=read_solver(run, warn),
         times=times,
         map_times=map_times,
         sites=read_sites(values, domain, (row, column), forcing.clock, warn),
-        uncertainty=read_uncertainty(uncertain, fields),
+        uncertainty=read_uncertainty(uncertain, fields, model),
         method=method,
         **{name: uncertain[name] for name in ("members", "seed", "level", "interval", "model_error")},
         depth_levels=tuple(uncertain["depth_levels"]),

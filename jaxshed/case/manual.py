@@ -8,7 +8,7 @@ import json
 from jaxshed.case.keys import GROUPS, Key
 from jaxshed.case.limits import LIMITS
 from jaxshed.case.settings import describe_range
-from jaxshed.case.units import DIMENSIONS
+from jaxshed.io.units import DIMENSIONS
 
 _INLINE = {
     "field": "A parameter that varies over the grid",

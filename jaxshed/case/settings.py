@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from jaxshed.case.keys import GROUPS, Key
-from jaxshed.case.text import Warn, label, naming, read_text, suggest
-from jaxshed.case.units import parse_quantity, plain
 from jaxshed.errors import InputError
+from jaxshed.io.text import Warn, label, naming, read_text, suggest
+from jaxshed.io.units import parse_quantity, plain
 
 Values = dict[str, Any]
 """The keys of one group, each in SI, or None where it is unset."""

@@ -13,7 +13,7 @@ from jaxshed.cli import common
 from jaxshed.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxshed.inference.calibration import Fit
+    from jaxshed.inference.calibration.calibrate import Fit
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,15 +51,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> None:
     from tqdm import tqdm
 
-    from jaxshed.case.calibration import calibrate_cases, case_warnings
-    from jaxshed.case.folder import check_folder, withdraw
-    from jaxshed.case.progress import progress_bar
+    from jaxshed.io.folder import check_folder, withdraw
     from jaxshed.report.calibration_page import fit_overview
-    from jaxshed.report.save_fit import FIT_FILES, FIT_REPORT, PARAMETERS, save_fit
+    from jaxshed.report.save_fit import FIT_FILES, FIT_REPORT, PARAMETERS_FILE, save_fit
+    from jaxshed.runtime.progress import progress_bar
+    from jaxshed.workflows.calibration import calibrate_cases, case_warnings
 
     paths = _expanded(arguments.cases)
     folder = common.out_folder(arguments, paths[0])
-    interim = _interim(folder, folder / PARAMETERS)
+    interim = _interim(folder, folder / PARAMETERS_FILE)
     check_folder(folder, FIT_FILES)
     check_folder(interim, FIT_FILES)
     cases = [common.load(path, arguments.overrides, quiet=True) for path in paths]
@@ -86,14 +86,14 @@ def execute(arguments: argparse.Namespace) -> None:
         withdraw(interim, FIT_FILES)
     common.warn(fit.warnings)
     print(fit_overview(summary))
-    print(f"Parameters: {folder / PARAMETERS}\nReport: {folder / FIT_REPORT}")
+    print(f"Parameters: {folder / PARAMETERS_FILE}\nReport: {folder / FIT_REPORT}")
     if fit.status == "unfinished":
         raise KeyboardInterrupt
 
 
 def _interim(folder: Path, earlier: Path) -> Path:
     """Where the best parameters so far go. They must not replace those of a fit that was finished."""
-    from jaxshed.case.fitted_file import read_parameters
+    from jaxshed.results.parameters_file import read_parameters
 
     try:
         return folder if read_parameters(earlier)[2] == "unfinished" else folder / "unfinished"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import atexit
 import gc
 import os
 import signal
@@ -47,7 +48,7 @@ def add_parameters(parser: argparse.ArgumentParser) -> None:
 
 
 def out_folder(arguments: argparse.Namespace, case: Path) -> Path:
-    from jaxshed.case.results_text import run_name
+    from jaxshed.results.text import run_name
 
     return arguments.out or Path("results", run_name(case))
 
@@ -55,7 +56,7 @@ def out_folder(arguments: argparse.Namespace, case: Path) -> Path:
 def check_keys(arguments: argparse.Namespace) -> None:
     """Refuse a mistake in the case file at once, before the imports that take seconds."""
     from jaxshed.case.settings import read_settings
-    from jaxshed.case.text import naming
+    from jaxshed.io.text import naming
 
     path = getattr(arguments, "case", None)
     # A pipe can be read only once.
@@ -77,7 +78,7 @@ def load(
     case = load_case(path, overrides)
     jax.config.update("jax_enable_x64", case.precision == "float64")
     if parameters is not None:
-        from jaxshed.case.fitted import with_parameters
+        from jaxshed.workflows.fitted import with_parameters
 
         case = with_parameters(case, parameters)
     warn(() if quiet else case.warnings)
@@ -85,7 +86,7 @@ def load(
 
 
 def warn(messages: Iterable[str]) -> None:
-    from jaxshed.case.results_text import warning_lines
+    from jaxshed.results.text import warning_lines
 
     for line in warning_lines(messages):
         print(line, file=sys.stderr)
@@ -106,6 +107,8 @@ def interruptible() -> Iterator[None]:
 @contextmanager
 def importing() -> Iterator[None]:
     """Spare the garbage collector what the first imports make, which lasts as long as the process."""
+    # Nor need it search JAX's many objects for cycles when the process is about to end.
+    atexit.register(gc.freeze)
     is_first = gc.isenabled() and "xarray" not in sys.modules
     if is_first:
         gc.disable()
@@ -121,23 +124,22 @@ def _use_compilation_cache() -> None:
     import jax
     import platformdirs
 
-    from jaxshed.numerics.programs import keep_programs
+    from jaxshed.runtime.cache import keep_programs
+    from jaxshed.runtime.disk_cache import trim
 
+    if not jax.config.values["jax_enable_compilation_cache"]:
+        return
     # A cache that is unwritable or damaged costs only time.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    defaults = {
-        "jax_compilation_cache_dir": str(
-            platformdirs.user_cache_path("jaxshed", appauthor=False) / "compiled"
-        ),
-        "jax_compilation_cache_max_size": _CACHE_BYTES,
-        "jax_persistent_cache_min_compile_time_secs": 0.1,
-    }
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        # The user's own cache may serve other programs, so evicting from it is not ours to turn on.
-        del defaults["jax_compilation_cache_max_size"]
-    for name, value in defaults.items():
-        if name.upper() not in os.environ:
-            jax.config.update(name, value)
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    # A cache that the user names may serve other programs, so only the default one is trimmed.
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        default = platformdirs.user_cache_path("jaxshed", appauthor=False) / "compiled"
+        jax.config.update("jax_compilation_cache_dir", str(default))
+        # JAX's own limit reads a file for each entry at each write, and stops all writes if one is missing.
+        if "JAX_COMPILATION_CACHE_MAX_SIZE" not in os.environ:
+            trim(default, "*-cache", _CACHE_BYTES)
     folder = jax.config.values["jax_compilation_cache_dir"]
-    if folder and "://" not in folder and jax.config.values["jax_enable_compilation_cache"]:
+    if folder and "://" not in folder:
         keep_programs(Path(folder, "programs"))

@@ -22,9 +22,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from jaxshed.case.demo import write_demo
-    from jaxshed.case.folder import check_folder
-    from jaxshed.report.save import RESULT_FILES
+    from jaxshed.io.folder import check_folder
+    from jaxshed.report.run.save import RESULT_FILES
+    from jaxshed.workflows.demo import write_demo
 
     folder = arguments.out or Path("results", arguments.name)
     check_folder(folder, RESULT_FILES)

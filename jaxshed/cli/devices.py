@@ -42,7 +42,7 @@ def chosen(arguments: argparse.Namespace) -> Iterator[None]:
         if device:
             _require(device)
         if what:
-            from jaxshed.numerics.spread import split
+            from jaxshed.runtime.sharding import split
 
             stack.enter_context(split(what))
         yield

@@ -3,6 +3,7 @@
 import argparse
 
 from jaxshed.cli import common
+from jaxshed.physics.variables import VARIABLES
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -13,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--for", dest="site", default="outlet", metavar="SITE", help="default: %(default)s")
     parser.add_argument(
         "--measures",
-        choices=("depth", "discharge", "infiltration"),
+        choices=sorted(VARIABLES),
         default="depth",
         help="what the new gauges read (default: %(default)s)",
     )
@@ -31,9 +32,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> None:
     folder = common.out_folder(arguments, arguments.case)
     with common.interruptible():
-        from jaxshed.case.folder import check_folder
-        from jaxshed.case.placement import propose_gauges
+        from jaxshed.io.folder import check_folder
         from jaxshed.report.placement_page import PLACEMENT_FILES, save_proposal
+        from jaxshed.workflows.placement import propose_gauges
 
         check_folder(folder, PLACEMENT_FILES)
         case = common.load(arguments.case, arguments.overrides, arguments.parameters)

@@ -38,10 +38,10 @@ def run_into(
     resume: Path | None = None,
 ) -> None:
     with common.interruptible(), common.importing():
-        from jaxshed.case.folder import check_folder
-        from jaxshed.case.results_text import overview
-        from jaxshed.case.run import run
-        from jaxshed.report.save import REPORT, RESULT_FILES, save_results
+        from jaxshed.io.folder import check_folder
+        from jaxshed.report.run.save import REPORT, RESULT_FILES, save_results
+        from jaxshed.results.text import overview
+        from jaxshed.workflows.run import run
 
     with common.interruptible():
         check_folder(folder, RESULT_FILES)

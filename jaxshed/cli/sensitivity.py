@@ -18,8 +18,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> None:
     folder = common.out_folder(arguments, arguments.case)
     with common.interruptible():
-        from jaxshed.case.folder import check_folder
-        from jaxshed.case.sensitivity import SENSITIVITY_FILES, case_sensitivity, save_sensitivity
+        from jaxshed.io.folder import check_folder
+        from jaxshed.workflows.sensitivity import SENSITIVITY_FILES, case_sensitivity, save_sensitivity
 
         check_folder(folder, SENSITIVITY_FILES)
         case = common.load(arguments.case, arguments.overrides, arguments.parameters)

@@ -17,9 +17,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> None:
     with common.interruptible():
-        from jaxshed.case.folder import check_folder
-        from jaxshed.case.validation import validate
+        from jaxshed.io.folder import check_folder
         from jaxshed.report.validation_page import PAGE, VALIDATION_FILES, save_validation
+        from jaxshed.workflows.validation import validate
 
         folder = common.out_folder(arguments, arguments.case)
         check_folder(folder, VALIDATION_FILES)

@@ -1,1 +1,1 @@
-"""Conditioning on gauges, calibration, gauge placement and scores."""
+"""One least-squares problem, and calibration, assimilation and placement on top of it."""

@@ -3,19 +3,19 @@
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxshed.errors import InputError, NumericalError
-from jaxshed.physics.model import SOIL_PARAMETERS, Model
+from jaxshed.physics.forcing.rain import ScaledRain
+from jaxshed.physics.model import Model
+from jaxshed.physics.parameters import MANNING
 from jaxshed.solvers.base import AbstractSolver
-from jaxshed.solvers.simulate import Cells, Plan, Seconds, make_plan, raise_on_failure
+from jaxshed.solvers.simulate import Cells, Seconds, make_plan, raise_on_failure
 from jaxshed.solvers.state import Solution
-from jaxshed.uncertainty.space import ScaledRain
+from jaxshed.uncertainty.linear.adjoint import Target, pull_back
 
-Target = Callable[[Solution], Float[Array, ""]]
 TARGETS: dict[str, Callable[[Array, Solution], Array]] = {
     "peak": lambda site, solution: solution.series.discharge[:, site].max(),
     "volume": lambda site, solution: solution.series.volume[-1, site],
@@ -46,8 +46,11 @@ def sensitivity(
         raise InputError(f"'{of}' is not a target. Choose from {', '.join(TARGETS)}, or give a function.")
     if not 0 <= site <= len(plan.sites):
         raise InputError(f"There is no site {site}. Add its cell to `sites`.")
-    (value, solution), found = _pull_back(
-        model, plan, of if callable(of) else eqx.Partial(TARGETS[of], jnp.int32(site))
+    ones = jnp.ones_like(model.grid.bed)
+    fields = {name: ones * model.parameter(name) for name in (MANNING.name, *model.soil.parameter_names)}
+    target = of if callable(of) else eqx.Partial(TARGETS[of], jnp.int32(site))
+    found, value, solution = pull_back(
+        eqx.Partial(_with_fields, model), fields | {"rain": ones}, plan, target
     )
     raise_on_failure(solution)
     maps = {name: np.where(model.grid.mask, values, 0) for name, values in found.items()}
@@ -56,14 +59,8 @@ def sensitivity(
     return float(value), maps
 
 
-@eqx.filter_jit
-def _pull_back(model: Model, plan: Plan, target: Target) -> tuple[tuple[Array, Solution], dict[str, Array]]:
-    def figure(fields: dict[str, Array]) -> tuple[Array, Solution]:
-        rain = ScaledRain(model.rain, jnp.zeros(0), fields["rain"][None])  # type: ignore[call-arg]
-        changed = model.with_parameters(**{name: fields[name] for name in fields if name != "rain"})
-        solution = plan.run(eqx.tree_at(lambda model: model.rain, changed, rain))
-        return target(solution), solution
-
-    ones = jnp.ones_like(model.grid.bed)
-    fields = {name: ones * model.parameter(name) for name in ("manning", *SOIL_PARAMETERS)}
-    return jax.value_and_grad(figure, has_aux=True)(fields | {"rain": ones})
+def _with_fields(model: Model, fields: dict[str, Array]) -> Model:
+    """The model with these maps of its parameters, and with its rain times the map "rain"."""
+    rain = ScaledRain(model.rain, jnp.zeros(0), fields["rain"][None])  # type: ignore[call-arg]
+    changed = model.with_parameters(**{name: fields[name] for name in fields if name != "rain"})
+    return eqx.tree_at(lambda model: model.rain, changed, rain)

@@ -26,11 +26,6 @@ def as_float(value: Any) -> Array:
     return jnp.asarray(value, dtype=jnp.result_type(float))
 
 
-def is_concrete(value: Any) -> bool:
-    """Whether the numbers are known now, so that ordinary code can check them."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-
-
 def shift(plane: Any, offset: Offset, reach: int = 0) -> Any:
     """Give each cell the value `offset` = (rows, columns) away from it, or zero off the grid.
 

@@ -48,7 +48,7 @@ class _Iterate(NamedTuple):
 
 
 class StencilBiCGStab(lx.AbstractLinearSolver):
-    """BiCGStab with each column scaled by its diagonal, and on half the cells of a five-point stencil.
+    """BiCGStab with each column scaled by its diagonal, and red-black reduction of a five-point stencil.
 
     Unlike Lineax's own it accepts a zero right-hand side and the identity matrix, and a dry catchment gives
     both. Where `rtol` allows, it iterates in float32 whatever the precision of the system.
@@ -98,7 +98,10 @@ def _iterate(multiply: Callable[[Plane], Plane], right: Plane, goal: Array, max_
         return (it.size > goal) & (it.steps < max_steps)
 
     def restart(it: _Iterate) -> _Iterate:
-        """Iterate until the residual is nearly orthogonal to its shadow, as flow downhill soon makes it."""
+        """Iterate until near breakdown, where the residual is orthogonal to the shadow residual.
+
+        Downhill flow makes the matrix nearly triangular, so that happens often.
+        """
         shadow, shadow_size = it.residual, it.size
 
         def healthy(it: _Iterate) -> Array:

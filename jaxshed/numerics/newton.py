@@ -15,6 +15,8 @@ from jaxshed.numerics.arrays import freeze
 
 Unknown = Float[Array, "*shape"]
 _MOST_HALVINGS = 2
+_FORCING = 0.5
+"""The greatest ‖J Δx + r‖ / ‖r‖ at which an unfinished linear solve still gives an inexact Newton step."""
 
 
 class AbstractEquation(eqx.Module):
@@ -70,7 +72,8 @@ def newton(
 ) -> Root:
     """Solve J Δx = −r and move along Δx, halving the move while it makes the residual larger.
 
-    Failure is returned as `converged`. To differentiate the root, pass it to `implicit_root`.
+    A linear solve that fails ends the iteration; see `_is_usable`. Failure is returned as `converged`. To
+    differentiate the root, pass it to `implicit_root`.
     """
 
     def iterate(search: _Search) -> _Search:
@@ -83,19 +86,20 @@ def newton(
         spent = converged | (last.iterations >= max_steps)
         retreat = (last.iterations > 0) & ~(size < search.size) & (search.halvings < _MOST_HALVINGS)
 
-        def advance() -> tuple[Unknown, Unknown, Array]:
+        def advance() -> tuple[Unknown, Unknown, Array, Array]:
             jacobian = equation.jacobian(x, exact=exact, extra=extra)
             update = lx.linear_solve(jacobian, -residual, linear_solver, throw=False)
-            return x, equation.move(x, update.value, extra), jnp.int32(update.stats.get("num_steps", 1))
+            work = jnp.int32(update.stats.get("num_steps", 1))
+            return x, equation.move(x, update.value, extra), work, _is_usable(update, jacobian, residual)
 
-        def halve() -> tuple[Unknown, Unknown, Array]:
-            return search.anchor, (search.anchor + x) / 2, jnp.int32(0)
+        def halve() -> tuple[Unknown, Unknown, Array, Array]:
+            return search.anchor, (search.anchor + x) / 2, jnp.int32(0), jnp.array(True)
 
-        anchor, trial, work = lax.cond(spent | retreat, halve, advance)
+        anchor, trial, work, usable = lax.cond(spent | retreat, halve, advance)
         count = last.iterations + ~(spent | retreat)
         root = Root(x, residual, extra, converged, count, last.linear_iterations + work)
         halvings = jnp.where(retreat, search.halvings + 1, 0)
-        return _Search(root, anchor, trial, jnp.where(retreat, search.size, size), halvings, spent)
+        return _Search(root, anchor, trial, jnp.where(retreat, search.size, size), halvings, spent | ~usable)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: equation.inspect(guess)))
     zero, no = jnp.int32(0), jnp.array(False)
@@ -103,6 +107,24 @@ def newton(
         Root(guess, blank[0], blank[1], no, zero, zero), guess, guess, jnp.zeros((), guess.dtype), zero, no
     )
     return lax.while_loop(lambda search: ~search.finished, iterate, start).root
+
+
+def _is_usable(
+    update: lx.Solution, jacobian: lx.AbstractLinearOperator, residual: Unknown
+) -> Bool[Array, ""]:
+    """Whether Newton may move along the result of a linear solve.
+
+    An iterative solver that ran out of steps or stagnated may still have found a descent direction, so its
+    true residual is measured. After any other failure, such as a breakdown, the value means nothing. Lineax
+    reports a value that is not finite as a failure.
+    """
+    result = update.result
+    unfinished = (result == lx.RESULTS.max_steps_reached) | (result == lx.RESULTS.stagnation)
+
+    def descends() -> Array:
+        return jnp.sum((jacobian.mv(update.value) + residual) ** 2) < _FORCING**2 * jnp.sum(residual**2)
+
+    return lax.cond(unfinished, descends, lambda: result == lx.RESULTS.successful)
 
 
 @eqx.filter_custom_jvp

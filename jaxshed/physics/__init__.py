@@ -1,1 +1,1 @@
-"""Routing laws, Green-Ampt infiltration and the DAE residual, as pure functions over the grid."""
+"""The model: its parameters, stores and fluxes, routing, losses and forcing."""

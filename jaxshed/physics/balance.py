@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxshed.numerics.arrays import Field, Plane
+from jaxshed.physics.losses.base import Capacity
 from jaxshed.physics.model import Model
 from jaxshed.terrain.grid import Faces, total
 
@@ -31,25 +32,14 @@ class StepBalance(eqx.Module):
     """
 
     model: Model
-    depth: Plane
-    """h at the start of the step."""
-    infiltration: Plane
-    """F at the start of the step."""
+    capacity: Capacity
+    """The most that can infiltrate in the step, as a function of h."""
     base: Plane
     """`depth` with the step's rain, inflow and any transfer that is already known."""
     weight: Field
     """γ, the time for which the final discharges act: Δt in backward Euler."""
     step: Float[Array, ""]
     end: Float[Array, ""]
-    midpoint: bool = eqx.field(static=True, default=False)
-    """Whether Green-Ampt takes the midpoint rule, which is of second order, in place of backward Euler."""
-
-    def capacity(self, depth: Plane) -> Plane:
-        """The most that can infiltrate in the step."""
-        soil = self.model.soil
-        if self.midpoint:
-            return 2 * soil.implicit_intake((self.depth + depth) / 2, self.infiltration, self.step / 2)
-        return soil.implicit_intake(depth, self.infiltration, self.step)
 
     def transfer(self, discharge: Faces) -> Faces:
         """γ Q_d / A."""

@@ -6,15 +6,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxshed.errors import InputError
-from jaxshed.numerics.arrays import Field, Plane, as_float, is_concrete
-from jaxshed.physics.boundaries import Inflow, Stage
-from jaxshed.physics.infiltration import Soil
-from jaxshed.physics.rain import AbstractRain
+from jaxshed.numerics.arrays import Field, Plane, as_float
+from jaxshed.physics.forcing.boundaries import Inflow, Stage
+from jaxshed.physics.forcing.rain import AbstractRain
+from jaxshed.physics.losses.base import AbstractLoss
+from jaxshed.physics.losses.green_ampt import Soil
+from jaxshed.physics.parameters import INITIAL_STATES, LOSS_MODELS, LOSS_PARAMETERS, MANNING, PARAMETERS
 from jaxshed.physics.routing import AbstractRouting, DiffusiveRouting
+from jaxshed.runtime.tracing import is_concrete
 from jaxshed.terrain.grid import Faces, Grid, total
-
-SOIL_PARAMETERS = ("conductivity", "suction", "moisture_deficit")
-PARAMETERS = ("manning", *SOIL_PARAMETERS, "initial_depth", "initial_infiltration")
 
 
 class Model(eqx.Module):
@@ -24,10 +24,10 @@ class Model(eqx.Module):
         grid: The terrain.
         manning: Manning's n, in s/m^(1/3).
         rain: The storm.
-        soil: Green-Ampt parameters; impervious by default.
+        soil: The loss model, such as `Soil` for Green-Ampt. By default nothing infiltrates.
         routing: The law of the implicit solver.
         initial_depth: Water on the ground at the start, in m.
-        initial_infiltration: F at the start, in m.
+        initial_infiltration: F at the start on pervious ground, in m.
         inflow: Hydrographs that enter the domain.
         stage: Cells whose depth is held.
     """
@@ -35,7 +35,7 @@ class Model(eqx.Module):
     grid: Grid
     manning: Field = eqx.field(converter=as_float)
     rain: AbstractRain
-    soil: Soil = eqx.field(default_factory=Soil)
+    soil: AbstractLoss = eqx.field(default_factory=Soil)
     routing: AbstractRouting = eqx.field(default_factory=DiffusiveRouting)
     initial_depth: Field = eqx.field(converter=as_float, default=0.0)
     initial_infiltration: Field = eqx.field(converter=as_float, default=0.0)
@@ -43,31 +43,49 @@ class Model(eqx.Module):
     stage: Stage | None = None
 
     def __check_init__(self) -> None:
-        shapes = {name: self.parameter(name).shape for name in PARAMETERS}
+        shapes = {name: self.parameter(name).shape for name in self.parameter_names}
         shapes["rain"] = jax.eval_shape(lambda: self.rain.depth(0.0, 1.0)).shape
         for name, shape in shapes.items():
             if shape not in ((), self.grid.shape):
                 raise InputError(
                     f"{name} has shape {shape}. Give one number, or a field of {self.grid.shape}."
                 )
-        for name in PARAMETERS:
+        for name in self.parameter_names:
             if is_concrete(self.parameter(name)):
                 _check_values(name, np.asarray(self.parameter(name)))
         for name, boundary in (("inflow", self.inflow), ("stage", self.stage)):
             if boundary is not None:
                 check_cells(self.grid, boundary.cells, name)
 
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """The parameters that this model has, which depend on its loss model."""
+        return MANNING.name, *self.soil.parameter_names, *(state.name for state in INITIAL_STATES)
+
     def parameter(self, name: str) -> Field:
-        """One of the parameters, by name."""
-        return getattr(self.soil if name in SOIL_PARAMETERS else self, name)
+        """One of the parameters, by name. An impervious share that was not given is zero."""
+        value = self._held(name)
+        return np.zeros((), self.manning.dtype) if value is None else value  # type: ignore[return-value]
 
     def with_parameters(self, **values: ArrayLike) -> "Model":
-        """A copy with other values of `manning`, the three soil parameters, or the two initial states."""
-        for name in values:
-            if name not in PARAMETERS:
-                raise InputError(f"'{name}' is not a parameter. Choose from {', '.join(PARAMETERS)}.")
+        """A copy with other values of `manning`, the loss model's parameters, or the two initial states."""
         new = [as_float(value) for value in values.values()]
-        return eqx.tree_at(lambda model: [model.parameter(name) for name in values], self, new)
+        model = eqx.tree_at(lambda model: [model._held(name) for name in values], self, new, is_leaf=_is_none)
+        for name, value in zip(values, new, strict=True):
+            if PARAMETERS[name].bounded and is_concrete(value):
+                # A negative value passes, so that central differences can be taken at zero.
+                _check_values(name, np.maximum(np.asarray(value), 0))
+        return model
+
+    def _held(self, name: str) -> Field | None:
+        owner = self.soil if PARAMETERS.get(name) in LOSS_PARAMETERS else self
+        if name not in PARAMETERS or not hasattr(owner, name):
+            other = next((f": it belongs to the {m.title} model" for m in LOSS_MODELS if name in m.names), "")
+            raise InputError(
+                f"'{name}' is not a parameter of this model{other}. "
+                f"This one has {', '.join(self.parameter_names)}."
+            )
+        return getattr(owner, name)
 
     def discharge(self, depth: Plane) -> Faces:
         """φ(h, z, n): the four discharges that leave each cell, in m³/s."""
@@ -77,9 +95,13 @@ class Model(eqx.Module):
         """(Q_in − Q_out) / A: what routing adds to the depth of each cell."""
         return (self.grid.arriving(leaving) - total(leaving)) * (1 / self.grid.cell_area)
 
+    def rainfall(self, start: Array, end: Array) -> Plane:
+        """The depth of rain from `start` to `end`."""
+        return self.grid.fill(self.rain.depth(start, end))
+
     def supply(self, start: Array, end: Array) -> Plane:
         """The depth that rain and inflows add from `start` to `end`."""
-        rain = self.grid.fill(self.rain.depth(start, end))
+        rain = self.rainfall(start, end)
         return rain if self.inflow is None else rain + self.inflow.depth(self.grid, start, end)
 
     def hold(self, depth: Plane, time: Array) -> Plane:
@@ -96,12 +118,15 @@ def check_cells(grid: Grid, cells: ArrayLike, name: str) -> None:
                 raise InputError(f"{name}: ({row}, {col}) is outside the domain. Give a (row, column) in it.")
 
 
+def _is_none(value: object) -> bool:
+    return value is None
+
+
 def _check_values(name: str, values: np.ndarray) -> None:
-    allowed, remedy = values >= 0, "zero or more"
-    if name == "manning":
-        allowed, remedy = values > 0, "positive"
-    elif name == "moisture_deficit":
-        allowed, remedy = (values >= 0) & (values <= 1), "between 0 and 1"
-    bad = ~(allowed & np.isfinite(values))
+    parameter = PARAMETERS[name]
+    allowed, remedy = (values > 0, "positive") if parameter.positive else (values >= 0, "zero or more")
+    if parameter.bounded:
+        remedy = f"{'above 0 and at most' if parameter.positive else 'between 0 and'} {parameter.bound:g}"
+    bad = ~(allowed & (values <= parameter.bound) & np.isfinite(values))
     if bad.any():
         raise InputError(f"{name} holds {values[bad].flat[0]}. It must be finite and {remedy} in every cell.")

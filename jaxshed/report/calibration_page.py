@@ -8,11 +8,12 @@ import numpy as np
 from markupsafe import Markup
 
 from jaxshed.case.case import Case
-from jaxshed.case.fitted_file import UNITS, in_unit
-from jaxshed.case.results_text import number
-from jaxshed.case.variables import VARIABLES
+from jaxshed.physics.parameters import PARAMETERS
 from jaxshed.report.charts import BLACK, BLUE, GREY, ORANGE, PALETTE, SKY, Panel, Trace, chart
 from jaxshed.report.page import Section, grid, notices, page, table
+from jaxshed.results.parameters_file import in_unit
+from jaxshed.results.text import number
+from jaxshed.results.variables import VARIABLES
 
 Summary = Mapping[str, Any]
 """The content of calibration.json."""
@@ -76,7 +77,7 @@ def _parameter_rows(summary: Summary) -> list[list[str]]:
 
     rows = []
     for label, entries in groups.items():
-        unit = UNITS[entries[0]["name"]][0]
+        unit = PARAMETERS[entries[0]["name"]].unit
         spans = [span(entries, *keys) for keys in (("prior",) * 2, ("value",) * 2, ("lower", "upper"))]
         rows.append([f"{label} [{unit}]" if unit else label, *spans])
     return rows

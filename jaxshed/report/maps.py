@@ -13,9 +13,9 @@ import xarray as xr
 from markupsafe import Markup
 from PIL import Image
 
-from jaxshed.case.results_datasets import transform_of
-from jaxshed.case.results_plots import hillshade
 from jaxshed.report.page import render
+from jaxshed.results.datasets import transform_of
+from jaxshed.results.plots import hillshade
 
 MOST_PIXELS = 720
 """Along the longer side. A larger grid shows the greatest value of each block, so that channels survive."""

@@ -6,13 +6,14 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from jaxshed.case.folder import publish
-from jaxshed.case.placement import Proposal
-from jaxshed.case.results_formats import geotiff, write_csv, write_json
-from jaxshed.case.results_text import duration, number, run_name
+from jaxshed.io.folder import publish
+from jaxshed.io.writers import write_csv, write_json
 from jaxshed.report.charts import BLUE, Panel, Trace, chart
 from jaxshed.report.maps import Basemap, Layer
 from jaxshed.report.page import Section, notices, page, table
+from jaxshed.results.formats import map_file
+from jaxshed.results.text import duration, number, run_name
+from jaxshed.workflows.placement import Proposal
 
 PLACEMENT_FILES = ("placement.html", "gauge_worth.tif", "placement.json", "gauges.csv")
 
@@ -24,7 +25,7 @@ def save_proposal(proposal: Proposal, folder: str | os.PathLike[str]) -> None:
     with publish(Path(folder), PLACEMENT_FILES) as staging:
         report, worth, summary, gauges = (staging / name for name in PLACEMENT_FILES)
         report.write_text(text, encoding="utf-8", errors="replace")
-        worth.write_bytes(geotiff(proposal.placement.worth, case.transform, case.crs, about=about))
+        worth.write_bytes(map_file(proposal.placement.worth, case.transform, case.crs, about))
         write_json(proposal.summary, summary)
         write_csv(proposal.gauges, gauges)
 

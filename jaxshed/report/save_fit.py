@@ -8,22 +8,24 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxshed.case.calibration import summarise_fit
 from jaxshed.case.case import Case
-from jaxshed.case.fitted import class_maps
-from jaxshed.case.fitted_file import UNITS, Ground, in_unit, parameters_text
-from jaxshed.case.folder import publish
-from jaxshed.case.results_formats import geotiff, write_json
-from jaxshed.inference.calibration import Fit
+from jaxshed.inference.calibration.calibrate import Fit
+from jaxshed.io.folder import publish
+from jaxshed.io.writers import write_json
+from jaxshed.physics.parameters import PARAMETERS
 from jaxshed.report.calibration_page import calibration_page
+from jaxshed.results.formats import map_file
+from jaxshed.results.parameters_file import Ground, in_unit, parameters_text
+from jaxshed.workflows.calibration import summarise_fit
+from jaxshed.workflows.fitted import class_maps
 
-PARAMETERS, FIT_REPORT, _SUMMARY, _FIELD = (
+PARAMETERS_FILE, FIT_REPORT, _SUMMARY, _FIELD = (
     "parameters.toml",
     "calibration.html",
     "calibration.json",
     "fitted_*.tif",
 )
-FIT_FILES = (FIT_REPORT, _SUMMARY, _FIELD, PARAMETERS)
+FIT_FILES = (FIT_REPORT, _SUMMARY, _FIELD, PARAMETERS_FILE)
 
 
 def save_fit(fit: Fit, cases: Sequence[Case], folder: str | os.PathLike[str]) -> dict[str, Any]:
@@ -32,7 +34,7 @@ def save_fit(fit: Fit, cases: Sequence[Case], folder: str | os.PathLike[str]) ->
     about = {key: summary[key] for key in ("status", "events", "statements")} | {"warnings": fit.warnings}
     report = calibration_page(summary, cases)
     with publish(Path(folder), FIT_FILES) as staging, jax.enable_x64(case.precision == "float64"):
-        (staging / PARAMETERS).write_text(
+        (staging / PARAMETERS_FILE).write_text(
             parameters_text(fit.parameters, Ground.of(case), about), "utf-8", "replace"
         )
         (staging / FIT_REPORT).write_text(report, "utf-8", "replace")
@@ -40,7 +42,7 @@ def save_fit(fit: Fit, cases: Sequence[Case], folder: str | os.PathLike[str]) ->
         for name in fit.parameters.layout.lattices:
             field = fit.parameters.apply(case.model, class_maps(case)).parameter(name)
             values = np.where(np.isfinite(case.bed), in_unit(name, 1) * np.asarray(field), np.nan)
-            tags = {"long_name": f"fitted {name}", "units": UNITS[name][0]}
-            content = geotiff(values, case.transform, case.crs, about=tags)
+            tags = {"long_name": f"fitted {name}", "units": PARAMETERS[name].unit}
+            content = map_file(values, case.transform, case.crs, tags)
             (staging / _FIELD.replace("*", name)).write_bytes(content)
     return summary

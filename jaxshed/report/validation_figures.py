@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxshed.case.validation import Validation, shown
-from jaxshed.inference.validation import wet_spreads
 from jaxshed.report.charts import BLACK, BLUE, GREY, VERMILION
+from jaxshed.uncertainty.validation import wet_spreads
+from jaxshed.workflows.validation import Validation, shown
 
 MOST_DRAWN = 200
 MOST_POINTS = 20_000

@@ -12,15 +12,15 @@ import numpy as np
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from jaxshed.case.folder import publish
-from jaxshed.case.results_formats import write_json
-from jaxshed.case.results_text import duration, percent
-from jaxshed.case.validation import Validation, headlines, shown
-from jaxshed.inference.validation import FLOWING, WET_DEPTH
+from jaxshed.io.folder import publish
+from jaxshed.io.writers import write_json
 from jaxshed.report.charts import VERMILION, Panel, Trace, chart
 from jaxshed.report.page import Section, cards, grid, notices, page, table
-from jaxshed.report.site_sections import MOST_SITES
+from jaxshed.report.run.site_sections import MOST_SITES
 from jaxshed.report.validation_figures import comparison, densities
+from jaxshed.results.text import duration, percent
+from jaxshed.uncertainty.validation import FLOWING, WET_DEPTH
+from jaxshed.workflows.validation import Validation, headlines, shown
 
 PAGE = "validation.html"
 VALIDATION_FILES = (PAGE, "validation.png", "validation_densities.png", "validation.json")

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxshed.errors import InputError
 from jaxshed.numerics.arrays import Plane
+from jaxshed.numerics.process import StepEnds
 from jaxshed.physics.model import Model
 from jaxshed.solvers.state import State
 from jaxshed.terrain.grid import Faces
@@ -52,6 +53,19 @@ class AbstractSolver(eqx.Module):
 
     def specialise(self, model: Model) -> "AbstractSolver":
         """The same scheme, less any work that this very model does not need."""
+        return self
+
+    @property
+    def replays(self) -> bool:
+        """Whether derivatives are taken through `replay`, in place of this scheme."""
+        return False
+
+    def replay(self, ends: StepEnds) -> "AbstractSolver":
+        """The same scheme solved more accurately, with steps that end at `ends`."""
+        return self
+
+    def without_replay(self) -> "AbstractSolver":
+        """The scheme that gives the same run, and takes its derivatives from that run itself."""
         return self
 
     @abc.abstractmethod

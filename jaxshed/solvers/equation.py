@@ -34,7 +34,7 @@ class Flows(NamedTuple):
 class StepEquation(AbstractEquation):
     """The unknown is the rise of the water above `datum`, whose slopes are those of the grid `surface`.
 
-    From a datum near the root the slopes keep their digits, so float32 serves even under deep, level water.
+    A datum near the root avoids cancellation in the slopes, so float32 serves even under deep, level water.
     """
 
     balance: StepBalance
@@ -113,7 +113,7 @@ class StepEquation(AbstractEquation):
         return jnp.where(model.stage.held(model.grid), x, moved) if model.stage else moved
 
     def accepts(self, x: Plane, residual: Plane, extra: Flows, tolerance: float) -> Bool[Array, ""]:
-        """The step is finished from its discharges, so none may overdraw its cell by more than rounding."""
+        """The new depth is computed from the fluxes, so no cell may release more than it has."""
         budget, depth, error = extra.budget, self.datum + x, jnp.abs(residual)
         left = budget.available - (1 + 8 * jnp.finfo(x.dtype).eps) * budget.released
         funded = self.balance.model.hold(left, self.balance.end) >= -_FILM * jnp.finfo(as_float(0)).eps

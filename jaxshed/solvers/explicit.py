@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxshed.numerics.arrays import Plane, as_float, divide, is_concrete, materialise
+from jaxshed.numerics.arrays import Plane, as_float, divide, materialise
 from jaxshed.physics.balance import intake
-from jaxshed.physics.infiltration import Soil
+from jaxshed.physics.losses.base import AbstractLoss
 from jaxshed.physics.model import Model
 from jaxshed.solvers.base import NO_FAILURE, AbstractSolver, Decision, Step, step_end
 from jaxshed.solvers.state import State
@@ -69,9 +68,7 @@ class AbstractExplicit(AbstractSolver):
         return depth
 
     def specialise(self, model: Model) -> AbstractSolver:
-        conductivity = model.soil.conductivity
-        impervious = is_concrete(conductivity) and not np.asarray(conductivity).any()
-        return dataclasses.replace(self, infiltrates=False) if impervious else self
+        return dataclasses.replace(self, infiltrates=False) if model.soil.takes_nothing() else self
 
     def begin(self, model: Model, depth: Plane) -> Memory:
         turnover = jnp.max(divide(total(model.discharge(depth)), model.grid.cell_area * depth))
@@ -104,7 +101,8 @@ class AbstractExplicit(AbstractSolver):
         supply = model.supply(state.time, decision.end)
         wetted, taken = materialise(jnp.add, state.depth, supply), None
         if self.infiltrates:
-            taken = materialise(_infiltrate, model.soil, wetted, state.infiltration, step)
+            rain = model.rainfall(state.time, decision.end)
+            taken = materialise(_infiltrate, model.soil, wetted, state.infiltration, rain, step)
             wetted, supply = materialise(jnp.subtract, wetted, taken), supply - taken
         routed = self.route(model, wetted, state.memory.flow, step)
         if lost is None:
@@ -124,5 +122,5 @@ def not_negative(depth: Plane) -> Plane:
     return jnp.where(depth < 0, 0, depth)
 
 
-def _infiltrate(soil: Soil, depth: Plane, infiltration: Plane, step: Array) -> Plane:
-    return intake(depth, soil.ponded_intake(depth, infiltration, step))
+def _infiltrate(soil: AbstractLoss, depth: Plane, infiltration: Plane, rain: Plane, step: Array) -> Plane:
+    return intake(depth, soil.explicit_capacity(depth, infiltration, rain, step))

@@ -1,4 +1,4 @@
-"""A model and a scheme as one process for the time loop, with the accounts that every scheme shares."""
+"""A model and a scheme as one process for the time loop, with the water balance that all schemes share."""
 
 import dataclasses
 
@@ -6,10 +6,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from jaxshed.numerics.arrays import Plane, as_float, freeze
-from jaxshed.numerics.march import AbstractProcess, Marched, Times
+from jaxshed.numerics.process import AbstractProcess, StepEnds
+from jaxshed.numerics.time_loop import Marched, Times
 from jaxshed.physics.model import Model
+from jaxshed.physics.variables import STORES
 from jaxshed.solvers.base import NO_FAILURE, AbstractSolver, Decision
-from jaxshed.solvers.state import Maps, Series, Solution, State, Tally, WaterBalance
+from jaxshed.solvers.state import KahanSum, Maps, Series, Solution, State, WaterBalance
 from jaxshed.terrain.grid import Faces, total
 
 
@@ -18,18 +20,25 @@ class Flood(AbstractProcess):
     solver: AbstractSolver
     sites: Int[Array, "sites 2"]
 
+    @property
+    def replays(self) -> bool:
+        return self.solver.replays
+
+    def replay(self, ends: StepEnds) -> "Flood":
+        return Flood(self.model, self.solver.replay(ends), self.sites)
+
     def begin(self, time: Array) -> State:
         model, grid, zero = self.model, self.model.grid, as_float(0)
         depth = model.hold(grid.fill(model.initial_depth), time)
-        infiltration = grid.fill(model.initial_infiltration)
+        infiltration = model.soil.cell_mean(grid.fill(model.initial_infiltration))
         return State(
             time=time,
             depth=depth,
             infiltration=infiltration,
             intake_lost=jnp.zeros_like(depth) if depth.dtype == jnp.float32 else None,
             max_depth=depth,
-            passed=Tally.of(jnp.zeros(1 + len(self.sites))),
-            stage=Tally.of(zero),
+            passed=KahanSum.of(jnp.zeros(1 + len(self.sites))),
+            stage=KahanSum.of(zero),
             rain=zero,
             inflow=zero,
             initial_volume=grid.volume(depth),
@@ -56,8 +65,8 @@ class Flood(AbstractProcess):
         if step.intake is not None and lost is None:
             infiltration = infiltration + step.intake
         elif step.intake is not None and lost is not None:
-            tally = Tally(infiltration, lost).add(step.intake)
-            infiltration, lost = tally.total, tally.lost
+            running = KahanSum(infiltration, lost).add(step.intake)
+            infiltration, lost = running.total, running.lost
         stage = state.stage
         if model.stage:
             stage = stage.add(model.grid.volume(depth - step.depth) + self._absorbed(step.transfer))
@@ -78,13 +87,15 @@ class Flood(AbstractProcess):
     def series(self, state: State) -> Series:
         cells = tuple(jnp.concatenate([self.model.grid.outlet_cell[None], self.sites]).T)
         discharge = self._leaving(self.solver.discharge(self.model, state))
-        return Series(discharge, state.depth[cells], state.infiltration[cells], state.passed.total)
+        stores = {name: getattr(state, name)[cells] for name in STORES}
+        return Series(discharge=discharge, volume=state.passed.total, **stores)
 
     def maps(self, state: State) -> Maps:
-        return Maps(state.depth, state.infiltration, jnp.stack(self.solver.discharge(self.model, state)))
+        discharge = jnp.stack(self.solver.discharge(self.model, state))
+        return Maps(discharge=discharge, **{name: getattr(state, name) for name in STORES})
 
     def conclude(self, start: Array, marched: Marched, times: Times, map_times: Times) -> Solution:
-        """Close the accounts of a run that began at time `start`."""
+        """The solution and water balance of a run that began at time `start`."""
         model, grid, state = self.model, self.model.grid, marched.state
         inflow: Plane | float = model.inflow.depth(grid, start, state.time) if model.inflow else 0.0
         state = dataclasses.replace(

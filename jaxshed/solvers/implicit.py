@@ -1,7 +1,9 @@
 """The implicit step: backward Euler or BDF2 on the DAE, with one unknown for each cell."""
 
+import dataclasses
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import lineax as lx
 from jax import lax
@@ -12,6 +14,7 @@ from jaxshed.errors import InputError
 from jaxshed.numerics.arrays import Plane, as_float, cast, divide, freeze, materialise
 from jaxshed.numerics.krylov import SINGLE_PRECISION_REACH, StencilBiCGStab
 from jaxshed.numerics.newton import Root, newton
+from jaxshed.numerics.process import StepEnds
 from jaxshed.physics.balance import StepBalance, intake
 from jaxshed.physics.model import Model
 from jaxshed.solvers.base import NO_FAILURE, AbstractSolver, Decision, Step, step_end
@@ -23,9 +26,13 @@ _FIRST_STEP = 10.0
 _MOST_GROWTH = 2.0
 """Variable-step BDF2 is zero-stable while steps grow by less than 1 + √2."""
 _MOST_ATTEMPTS = 24
+_MOST_EMPTY_ATTEMPTS = 8
+"""After so many rejections, a step that needs no iteration is too short to change any depth. Accepting it
+would let a run that cannot be solved creep on for ever."""
 _NEWTON_STEPS = 20
 _LOOSE = 1e-4
 """Above this Newton tolerance, the cheaper five-point Jacobian converges as soon as the exact one."""
+_REPLAY_TOLERANCE = 1e-5
 
 
 class Control(NamedTuple):
@@ -46,7 +53,7 @@ class Solved(NamedTuple):
 
 class Memory(NamedTuple):
     root: Plane
-    """The depth that Newton found. The state's own is finished from the discharges, and is less smooth."""
+    """The depth that Newton found. `State.depth` is recomputed from the fluxes, and is less smooth."""
     change: Plane
     discharge: Faces
     transfer: Faces | None
@@ -60,10 +67,12 @@ class Implicit(AbstractSolver):
     Args:
         step: The longest step in s, which is halved where Newton fails. By default error control chooses it.
         order: 1 for backward Euler, 2 for BDF2. By default 1 at a fixed step, as in the paper, and else 2.
-        tolerance: The share of the water that one step may misplace, under error control.
-        newton_tolerance: The residual, as a share of the water, at which a step counts as solved.
+        tolerance: The local error allowed in one step, as a share of the water, under error control.
+        newton_tolerance: The residual, as a share of the water, at which a step counts as solved. By
+            default under error control, derivatives repeat the run's steps at 1e-5.
         derivative_tolerance: The relative residual of the linear solves that derivatives need.
-        linear_solver: Any Lineax solver, in place of the built-in BiCGStab.
+        linear_solver: Any Lineax solver, in place of the built-in BiCGStab. A step in which it fails is
+            halved and tried again.
     """
 
     step: float | None = None
@@ -83,6 +92,18 @@ class Implicit(AbstractSolver):
     @property
     def second_order(self) -> bool:
         return self.step is None if self.order is None else self.order == 2
+
+    @property
+    def replays(self) -> bool:
+        # A replay would lose whatever a subclass overrides.
+        return type(self) is Implicit and self.step is None and self.newton_tolerance is None
+
+    def replay(self, ends: StepEnds) -> "Implicit":
+        settings = {entry.name: getattr(self, entry.name) for entry in dataclasses.fields(Implicit)}
+        return _Replay(**settings, ends=ends)
+
+    def without_replay(self) -> "Implicit":
+        return dataclasses.replace(self, newton_tolerance=self._newton_tolerance()) if self.replays else self
 
     def begin(self, model: Model, depth: Plane) -> Memory:
         zero = jnp.zeros_like(depth)
@@ -104,6 +125,7 @@ class Implicit(AbstractSolver):
             end = step_end(state.time, until, control.next_step)
             root, depth = self._solve(model, state, end)
             accepted, control = self._judge(model, state, end, root, control)
+            accepted &= (root.iterations > 0) | (carry[1] < _MOST_EMPTY_ATTEMPTS)
             failure = lax.cond(accepted, lambda: jnp.int32(NO_FAILURE), lambda: _worst_cell(root.residual))
             return Decision(end, failure, Solved(depth, root.extra.transfer, control)), carry[1] + 1
 
@@ -123,7 +145,7 @@ class Implicit(AbstractSolver):
         root, transfer = converged_step(equation, guess, solved.depth, transfer, linear_solver=linear_solver)
         budget = balance.budget(root, transfer)
         left = materialise(lambda: budget.available - budget.released)
-        # A held cell may give more than it has. The loop makes that good, and books it.
+        # A stage boundary may release more than it holds. `Flood` refills it, and counts that volume.
         held = model.stage.held(model.grid) if model.stage else False
         left = jnp.where((left < 0) & jnp.logical_not(held), 0, left)
         taken = jnp.where(
@@ -142,10 +164,13 @@ class Implicit(AbstractSolver):
         guess = materialise(
             lambda: model.hold(jnp.maximum(_extrapolate(memory, balance.step), 0.1 * memory.root), end)
         )
-        tolerance = self._newton_tolerance()
-        exact = tolerance < _LOOSE
         equation = cast(StepEquation.above(balance, guess), self._newton_precision())
-        root = newton(
+        root = self._newton(equation, self._newton_tolerance())
+        return root, jnp.where(equation.datum + root.value > 0, jnp.maximum(guess + root.value, 0), 0)
+
+    def _newton(self, equation: StepEquation, tolerance: float) -> Root:
+        exact = self._newton_tolerance() < _LOOSE
+        return newton(
             equation,
             jnp.zeros_like(equation.datum),
             self.linear_solver or StencilBiCGStab(1e-3 if exact else 0.05, max_steps=500),
@@ -153,7 +178,6 @@ class Implicit(AbstractSolver):
             max_steps=_NEWTON_STEPS,
             exact=exact,
         )
-        return root, jnp.where(equation.datum + root.value > 0, jnp.maximum(guess + root.value, 0), 0)
 
     def _judge(
         self, model: Model, state: State, end: Array, root: Root, last: Control
@@ -164,11 +188,11 @@ class Implicit(AbstractSolver):
         if self.step is None:
             routed = budget.available - budget.released - (state.depth + model.supply(state.time, end))
             routed = routed.astype(jnp.float32)
-            # Routing went on at its old rate but for this, which estimates the error of backward Euler.
+            # The change in the rate of routing since the last step estimates the error of backward Euler.
             ratio = (step / state.memory.last_step).astype(jnp.float32)
-            surprise = (routed - ratio * last.routed) * jnp.where(ratio > 0, ratio / (1 + ratio), 0.5)
+            local_error = (routed - ratio * last.routed) * jnp.where(ratio > 0, ratio / (1 + ratio), 0.5)
             depth = jnp.maximum(budget.available - budget.released - budget.capacity, 0)
-            error = relative_size(surprise, depth.astype(jnp.float32)) / self.tolerance
+            error = relative_size(local_error, depth.astype(jnp.float32)) / self.tolerance
             accepted, proposed = (
                 root.converged & (error <= 2),
                 step * jnp.maximum(0.9 * lax.rsqrt(error), 0.2),
@@ -181,18 +205,20 @@ class Implicit(AbstractSolver):
         return accepted, Control(routed, jnp.where(root.converged, proposed, step / 2), work)
 
     def _balance(self, model: Model, state: State, end: Array) -> tuple[StepBalance, Faces | None]:
-        """The equation of the step to `end`, and the part of its transfers that the last step settles.
+        """The equation of the step to `end`, and the part of its transfers that is known from the last step.
 
         BDF2 is written for the transfers V, so that it conserves mass: with ω = Δt / Δt_last,
 
             V = ω² / (1 + 2ω) V_last + (1 + ω) / (1 + 2ω) Δt Q
 
-        A cell that does not hold the first term moves towards backward Euler, and so never goes negative.
+        A cell with less water than the first term is blended towards backward Euler, so no depth is negative.
         """
         memory, step = state.memory, end - state.time
         base = state.depth + model.supply(state.time, end)
+        start, rain = state.depth if self.second_order else None, model.rainfall(state.time, end)
+        capacity = model.soil.implicit_capacity(start, state.infiltration, rain, step)
         if not self.second_order:
-            return StepBalance(model, state.depth, state.infiltration, base, step, step, end), None
+            return StepBalance(model, capacity, base, step, step, end), None
         ratio = step / freeze(memory.last_step)
         ratio = jnp.where(ratio < 1.2 * _MOST_GROWTH, ratio, 0)
         carried = ratio * ratio / (1 + 2 * ratio)
@@ -206,8 +232,7 @@ class Implicit(AbstractSolver):
         weight = step * (1 - share * (ratio / (1 + 2 * ratio)))
         kept = base - total(known)
         base = jnp.where(kept < 0, 0, kept) + model.grid.arriving(known)
-        balance = StepBalance(model, state.depth, state.infiltration, base, weight, step, end, midpoint=True)
-        return balance, known
+        return StepBalance(model, capacity, base, weight, step, end), known
 
     def _newton_tolerance(self) -> float:
         if self.newton_tolerance is not None:
@@ -215,13 +240,47 @@ class Implicit(AbstractSolver):
         return min(self.tolerance / 5, 2e-3) if self.step is None else (1e-9 if _is_double() else 1e-5)
 
     def _newton_precision(self) -> DTypeLike:
-        """At a loose tolerance Newton works in float32. The accounts stay in full precision."""
+        """At a loose tolerance Newton works in float32. The water balance stays in full precision."""
         return jnp.float32 if self._newton_tolerance() >= _LOOSE else jnp.result_type(float)
 
     def _derivative_tolerance(self) -> float:
         if self.derivative_tolerance is not None:
             return self.derivative_tolerance
         return 1e-9 if self._newton_tolerance() < _LOOSE and _is_double() else SINGLE_PRECISION_REACH
+
+
+class _Replay(Implicit):
+    """The steps that error control chose, solved again at a tighter Newton tolerance for derivatives.
+
+    Newton's error at the default tolerance hardly shows in a hydrograph, but can change its gradient in the
+    roughness by a percent or more. After the last of `ends`, error control chooses the steps again.
+    """
+
+    ends: StepEnds = eqx.field(kw_only=True)
+
+    def decide(self, model: Model, state: State, until: Array) -> Decision:
+        end = self._next_end(state.time)
+        next_step = jnp.where(jnp.isfinite(end), end - state.time, state.memory.control.next_step)
+        state = eqx.tree_at(lambda state: state.memory.control.next_step, state, next_step)
+        decision = super().decide(model, state, jnp.minimum(end, until))
+        # Nothing reads this run's failure, so it must show in the derivative.
+        depth = jnp.where(decision.failure == NO_FAILURE, decision.detail.depth, jnp.nan)
+        return decision._replace(detail=decision.detail._replace(depth=depth))
+
+    def _newton(self, equation: StepEquation, tolerance: float) -> Root:
+        """Where the iteration stalls short of the tighter tolerance, the run's own is enough."""
+        root = super()._newton(equation, min(tolerance, _REPLAY_TOLERANCE))
+        enough = equation.accepts(root.value, root.residual, root.extra, tolerance)
+        return root._replace(converged=root.converged | (enough & (root.iterations >= _NEWTON_STEPS)))
+
+    def _judge(
+        self, model: Model, state: State, end: Array, root: Root, last: Control
+    ) -> tuple[Array, Control]:
+        accepted, control = super()._judge(model, state, end, root, last)
+        return jnp.where(jnp.isfinite(self._next_end(state.time)), root.converged, accepted), control
+
+    def _next_end(self, time: Array) -> Array:
+        return self.ends.at[jnp.searchsorted(self.ends, time, "right")].get(mode="fill", fill_value=jnp.inf)
 
 
 def _is_double() -> bool:

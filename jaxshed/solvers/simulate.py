@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxshed.errors import InputError, NumericalError
-from jaxshed.numerics.arrays import as_float, is_concrete
-from jaxshed.numerics.march import Progress, Times, march
-from jaxshed.numerics.programs import program
+from jaxshed.numerics.arrays import as_float
+from jaxshed.numerics.time_loop import Progress, Times, march
 from jaxshed.physics.model import Model, check_cells
+from jaxshed.runtime.cache import cached_jit
+from jaxshed.runtime.tracing import is_concrete
 from jaxshed.solvers.base import AbstractSolver
 from jaxshed.solvers.flood import Flood
 from jaxshed.solvers.implicit import Implicit
@@ -37,10 +38,10 @@ class Plan(NamedTuple):
     def run(self, model: Model, start: State | None = None, progress: Progress | None = None) -> Solution:
         """Simulate, and leave any failure in the solution."""
         flood = Flood(model, self.solver.specialise(model), self.sites)
-        state = program(Flood.begin)(flood, as_float(0)) if start is None else start
+        state = cached_jit(Flood.begin)(flood, as_float(0)) if start is None else start
         marched = march(flood, state, self.times, self.map_times, progress)
-        # The records go round the program, which then serves runs of any length.
-        bare = program(Flood.conclude)(
+        # The series and maps bypass the compiled function, which then serves runs of any length.
+        bare = cached_jit(Flood.conclude)(
             flood, state.time, marched._replace(series=None, maps=None), None, None
         )
         return Solution(self.times, self.map_times, marched.series, marched.maps, bare.balance, bare.state)

@@ -7,22 +7,23 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxshed.numerics.arrays import Plane, divide
+from jaxshed.physics.variables import BALANCE
 
 
-class Tally(eqx.Module):
+class KahanSum(eqx.Module):
     """A running sum that keeps what rounding would lose, by Kahan's method."""
 
     total: Array
     lost: Array
 
     @classmethod
-    def of(cls, start: Array) -> "Tally":
+    def of(cls, start: Array) -> "KahanSum":
         return cls(start, jnp.zeros_like(start))
 
-    def add(self, amount: Array) -> "Tally":
+    def add(self, amount: Array) -> "KahanSum":
         amount = amount + self.lost
         total = self.total + amount
-        return Tally(total, amount - (total - self.total))
+        return KahanSum(total, amount - (total - self.total))
 
 
 class State(eqx.Module):
@@ -34,9 +35,9 @@ class State(eqx.Module):
     intake_lost: Plane | None
     """In float32, what rounding has kept out of `infiltration`."""
     max_depth: Plane
-    passed: Tally
+    passed: KahanSum
     """The volume that has left the domain, and then each site."""
-    stage: Tally
+    stage: KahanSum
     """The net volume that stage boundaries have added. What flows into them counts as outflow instead."""
     rain: Float[Array, ""]
     inflow: Float[Array, ""]
@@ -79,9 +80,9 @@ class WaterBalance(eqx.Module):
     @property
     def relative_error(self) -> Float[Array, ""]:
         """The water that is unaccounted for, as a share of all that there was."""
-        supplied = self.rain + self.inflow + self.initial
-        missing = supplied + self.stage - self.infiltrated - self.outflow - self.stored
-        return divide(jnp.abs(missing), supplied + jnp.maximum(self.stage, 0))
+        signed = [(term.sign, getattr(self, name)) for name, term in BALANCE.items()]
+        supplied = sum(jnp.maximum(volume, 0) for sign, volume in signed if sign > 0)
+        return divide(jnp.abs(sum(sign * volume for sign, volume in signed)), supplied)
 
 
 class Solution(eqx.Module):

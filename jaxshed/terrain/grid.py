@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jaxshed.errors import InputError
-from jaxshed.numerics.arrays import Plane, as_float, is_concrete, shift
+from jaxshed.numerics.arrays import Plane, as_float, shift
+from jaxshed.runtime.tracing import is_concrete
 
 DIRECTIONS = ("west", "east", "north", "south")
 """The paper's L, R, U and D. Rows run from north to south."""

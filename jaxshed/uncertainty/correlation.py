@@ -1,4 +1,4 @@
-"""The correlation of errors between sources, times and cells, as a fast operator on the host."""
+"""The correlation of errors between sources, times and cells, applied by FFT on the host."""
 
 import functools
 import math
@@ -87,7 +87,7 @@ def _embedding(shape: tuple[int, ...], lengths: tuple[float, float]) -> tuple[tu
 
 
 def _levelled(distance: np.ndarray, start: float, end: float) -> np.ndarray:
-    """exp(−distance), bent level from `start`, which no two cells exceed, to `end`, where the torus wraps.
+    """exp(−distance), flattened between `start`, the grid's diameter, and `end`, where the torus wraps.
 
     A kink there would make some eigenvalues negative.
     """

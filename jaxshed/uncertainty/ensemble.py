@@ -3,7 +3,6 @@
 import collections
 import contextvars
 import itertools
-import os
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
@@ -12,9 +11,10 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxshed.numerics.arrays import as_float
-from jaxshed.numerics.march import Progress
-from jaxshed.numerics.programs import program
-from jaxshed.numerics.spread import agreed, map_rows, mesh_for
+from jaxshed.numerics.time_loop import Progress
+from jaxshed.runtime.cache import cached_jit
+from jaxshed.runtime.memory import PLANES_PER_RUN
+from jaxshed.runtime.sharding import agreed, map_rows, mesh_for, workers_for
 from jaxshed.solvers.simulate import Plan
 from jaxshed.solvers.state import Solution
 from jaxshed.uncertainty.correlation import Vector
@@ -22,8 +22,6 @@ from jaxshed.uncertainty.space import ErrorSpace
 
 Member = tuple[Vector, Vector | float]
 """The arguments of `ErrorSpace.realise`."""
-_HOST_BYTES = 2**31
-_PLANES_PER_MEMBER = 120
 
 
 def run_members(
@@ -34,13 +32,13 @@ def run_members(
     An accelerator takes as many members at once as its memory holds. On a CPU each core takes one, since
     members that share a batch all wait for the slowest in every iteration.
     """
-    each = as_float(0).itemsize * space.model.grid.mask.size * (_PLANES_PER_MEMBER + 12 * len(plan.map_times))
+    each = as_float(0).itemsize * space.model.grid.mask.size * (PLANES_PER_RUN + 12 * len(plan.map_times))
     memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
     mesh, is_banded = mesh_for("runs") if batch is None else None, mesh_for("grid") is not None
     if batch is None:
         batch = int(np.clip(memory // 2 // each, 1, 64)) if memory and not is_banded else 1
         batch = agreed(batch) * mesh.size if mesh else batch
-    workers = 1 if batch > 1 else int(np.clip(_HOST_BYTES // each, 1, cores()))
+    workers = 1 if batch > 1 else workers_for(each)
     double = jax.config.read("jax_enable_x64")
 
     def run(group: list[Member]) -> list[Solution]:
@@ -54,7 +52,7 @@ def run_members(
                 parts = map_rows(mesh, _run_share, (space, plan), rows)
                 return [one for part in parts for one in _unstack(part, batch // mesh.size)][: len(group)]
             if batch == 1:
-                return [jax.device_get(plan.run(program(ErrorSpace.realise)(space, z[0], variance[0])))]
+                return [jax.device_get(plan.run(cached_jit(ErrorSpace.realise)(space, z[0], variance[0])))]
             solutions = jax.device_get(_run_batch(space, plan, z, variance))
         return _unstack(solutions, len(group))
 
@@ -73,7 +71,7 @@ def run_members(
             yield from solutions
 
 
-@program
+@cached_jit
 def _run_batch(space: ErrorSpace, plan: Plan, z: Array, variance: Array) -> Solution:
     return jax.vmap(lambda z, variance: plan.run(space.realise(z, variance)))(z, variance)
 
@@ -88,10 +86,6 @@ def _run_share(shared: tuple[ErrorSpace, Plan], rows: tuple[Array, Array]) -> So
 
 def _unstack(solutions: Solution, count: int) -> list[Solution]:
     return [jax.tree.map(lambda leaf, i=i: leaf[i], solutions) for i in range(count)]
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def portion(progress: Progress | None, plan: Plan, start: float, end: float) -> Progress | None:

@@ -1,7 +1,8 @@
 """A flood with its error bars."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import equinox as eqx
@@ -11,10 +12,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxshed.numerics.arrays import divide
+from jaxshed.numerics.namespace import array_namespace
+from jaxshed.runtime.tracing import is_concrete
 from jaxshed.solvers.state import Series, Solution
 
 Exceedance = Callable[[float], np.ndarray]
 _PEAK_SHARPNESS = 16
+_STATIC = ("method", "reason", "warnings", "std_error", "failed_members", "runs")
+"""The fields of an `Estimate` that hold no arrays."""
 
 
 class Outputs(eqx.Module):
@@ -29,25 +34,28 @@ class Outputs(eqx.Module):
 
     @classmethod
     def of(cls, solution: Solution) -> "Outputs":
-        """A solution's outputs, on the host."""
+        """A solution's outputs, on the host unless they are traced."""
         series, maps, max_depth = jax.device_get((solution.series, solution.maps, solution.max_depth))
-        peak_time = np.asarray(solution.times)[series.discharge.argmax(0)]
+        xp = array_namespace(solution.times, series.discharge)
+        peak_time = xp.asarray(solution.times)[series.discharge.argmax(0)]
         return cls(series, maps, max_depth, series.discharge.max(0), peak_time, series.volume[-1])
 
 
 def site_figures(times: Float[Array, " time"], series: Series) -> tuple[Array, Array, Array]:
     """The peak, its time and the volume at each site, in a form that has derivatives.
 
-    The time of the highest output moves in jumps. In its place stands the centre of the hydrograph's top.
+    The time of the highest output moves in jumps, so it is replaced by a mean time that is weighted by a high
+    power of the discharge.
     """
     peak = jnp.take_along_axis(series.discharge, series.discharge.argmax(0)[None], 0)[0]
     top = divide(series.discharge, peak) ** _PEAK_SHARPNESS
     return peak, divide(jnp.sum(times[:, None] * top, 0), top.sum(0)), series.volume[-1]
 
 
+@jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """What `propagate` returns.
+    """What `propagate` returns. It is a pytree, so a function under `jit` or `vmap` can return it.
 
     Attributes:
         nominal: The run at the model's own values.
@@ -77,11 +85,32 @@ class Estimate:
     runs: int = 1
 
     def __post_init__(self) -> None:
-        first, last = np.asarray(self.nominal.times)[[0, -1]]
         for name in ("lower", "upper"):
             end = getattr(self, name)
-            object.__setattr__(self, name, replace(end, peak_time=np.clip(end.peak_time, first, last)))
+            xp = array_namespace(self.nominal.times, end.peak_time)
+            times = xp.asarray(self.nominal.times)
+            within = xp.clip(xp.asarray(end.peak_time), times[..., :1], times[..., -1:])
+            object.__setattr__(self, name, replace(end, peak_time=within))
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        # JAX would sort the keys of a plain dictionary.
+        values = vars(self) | {"shares": OrderedDict(self.shares)}
+        children = [(jax.tree_util.GetAttrKey(name), values[name]) for name in self._dynamic()]
+        return children, tuple(values[name] for name in _STATIC)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], children: Iterable[Any]) -> "Estimate":
+        # The leaves need not be arrays, so `__post_init__` must not see them.
+        estimate = object.__new__(cls)
+        vars(estimate).update(zip((*_STATIC, *cls._dynamic()), (*static, *children), strict=True))
+        return estimate
+
+    @classmethod
+    def _dynamic(cls) -> list[str]:
+        return [entry.name for entry in fields(cls) if entry.name not in _STATIC]
 
     def __repr__(self) -> str:
+        if not is_concrete(self.mean.peak) or np.ndim(self.mean.peak) != 1:
+            return f"Estimate({self.method}: peaks of shape {np.shape(self.mean.peak)})"
         low, mean, high = (float(outputs.peak[0]) for outputs in (self.lower, self.mean, self.upper))
         return f"Estimate({self.method}: peak outflow {mean:.3g} m³/s, band {low:.3g} to {high:.3g})"

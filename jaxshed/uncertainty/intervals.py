@@ -1,42 +1,45 @@
 """Bands and probabilities from a mean and a standard deviation, for quantities that cannot be negative."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
+from jax.tree_util import Partial
+from scipy.special import ndtr, ndtri
 
 from jaxshed.errors import InputError
+from jaxshed.numerics.namespace import AnyArray, array_namespace, divide_where, safe_sqrt, special_namespace
 from jaxshed.solvers.state import Solution
 from jaxshed.uncertainty.estimate import Estimate, Exceedance, Outputs
 
-Quantile = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
+Quantile = Callable[[AnyArray, AnyArray, float], AnyArray]
 SCORES = np.linspace(-4, 4, 33)
 """The normal scores at which quantiles are taken, to read probabilities from."""
 
 
 def ratio(numerator: Any, denominator: Any) -> np.ndarray:
     """A quotient that is zero where the denominator is not positive."""
-    positive = np.asarray(denominator) > np.finfo(np.float32).tiny
-    return np.where(positive, numerator / np.where(positive, denominator, 1), 0)
+    positive = array_namespace(denominator).asarray(denominator) > np.finfo(np.float32).tiny
+    return divide_where(positive, numerator, denominator)
 
 
-def _normal(mean: np.ndarray, std: np.ndarray, score: float) -> np.ndarray:
+def _normal(mean: AnyArray, std: AnyArray, score: float) -> AnyArray:
     return mean + score * std
 
 
-def _log_normal(mean: np.ndarray, std: np.ndarray, score: float) -> np.ndarray:
-    log_variance = 2 * np.log(np.hypot(1, ratio(std, mean)))
-    return np.where(mean > 0, mean * np.exp(score * np.sqrt(log_variance) - log_variance / 2), score * std)
+def _log_normal(mean: AnyArray, std: AnyArray, score: float) -> AnyArray:
+    xp = array_namespace(mean, std)
+    log_variance = 2 * xp.log(xp.hypot(1, ratio(std, mean)))
+    return xp.where(mean > 0, mean * xp.exp(score * safe_sqrt(log_variance) - log_variance / 2), score * std)
 
 
-def _truncated_normal(mean: np.ndarray, std: np.ndarray, score: float) -> np.ndarray:
-    return mean - std * ndtri_exp(log_ndtr(-score) + log_ndtr(ratio(mean, std)))
+def _truncated_normal(mean: AnyArray, std: AnyArray, score: float) -> AnyArray:
+    special = special_namespace(mean, std)
+    return mean - std * special.ndtri(ndtr(-score) * special.ndtr(ratio(mean, std)))
 
 
-def _distribution_free(mean: np.ndarray, std: np.ndarray, score: float) -> np.ndarray:
+def _distribution_free(mean: AnyArray, std: AnyArray, score: float) -> AnyArray:
     """Cantelli's inequality: no distribution has more than 1 / (1 + k²) beyond k σ on one side."""
     return mean + float(np.sign(score) * np.sqrt(1 / ndtr(-abs(score)) - 1)) * std
 
@@ -68,23 +71,31 @@ def interval(mean: Any, std: Any, level: float = 0.95, family: str = "normal") -
     score = score_of(level, family)
 
     def end(score: float) -> Any:
-        return jax.tree.map(
-            lambda m, s: np.maximum(FAMILIES[family](np.asarray(m), np.asarray(s), score), 0), mean, std
-        )
+        def cut_off(mean: Any, std: Any) -> AnyArray:
+            return array_namespace(mean, std).maximum(_quantile(FAMILIES[family], mean, std, score), 0)
+
+        return jax.tree.map(cut_off, mean, std)
 
     return end(-score), end(score)
+
+
+def _quantile(family: Quantile, mean: Any, std: Any, score: float) -> AnyArray:
+    xp = array_namespace(mean, std)
+    return family(xp.asarray(mean), xp.asarray(std), score)
 
 
 def exceedance(quantile: Callable[[float], np.ndarray], level: Any) -> np.ndarray:
     """The probability of exceeding `level`, given the quantile at any normal score."""
     below = quantile(float(SCORES[0]))
-    probability = np.where(below > level, 1.0, 0.0)
+    xp = array_namespace(below, level)
+    level = jax.device_get(level)
+    score = xp.where(below > level, -np.inf, np.inf)
     for low, high in zip(SCORES[:-1].tolist(), SCORES[1:].tolist(), strict=True):
         above = quantile(high)
         crossing = (below <= level) & (above > level)
-        share = (level - below)[crossing] / (above - below)[crossing]
-        probability[crossing], below = ndtr(-(low + share * (high - low))), above
-    return probability
+        share = divide_where(crossing, level - below, above - below)
+        score, below = xp.where(crossing, low + share * (high - low), score), above
+    return special_namespace(score).ndtr(-score)
 
 
 def from_moments(
@@ -92,10 +103,10 @@ def from_moments(
 ) -> Estimate:
     """An estimate whose bands and probabilities come from a family of distributions."""
 
-    def chance(mean: np.ndarray, std: np.ndarray) -> Exceedance:
-        # A bound is no distribution, so its probabilities are the normal's.
+    def chance(mean: AnyArray, std: AnyArray) -> Exceedance:
+        # Cantelli's bound defines no distribution, so its probabilities are those of the normal.
         quantile = FAMILIES["normal" if family == "distribution-free" else family]
-        return functools.partial(exceedance, functools.partial(quantile, mean, std))
+        return Partial(exceedance, Partial(_quantile, Partial(quantile), mean, std))
 
     lower, upper = interval(mean, std, level, family)
     chances = chance(mean.max_depth, std.max_depth), chance(mean.peak, std.peak)

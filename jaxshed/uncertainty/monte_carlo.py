@@ -10,20 +10,19 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxshed.errors import InputError, NumericalError
-from jaxshed.numerics.checkpoint import Arrays, current_store, pack, unpack, using_store
-from jaxshed.numerics.march import Progress
+from jaxshed.numerics.time_loop import Progress
+from jaxshed.runtime.memory import KEPT, fits
+from jaxshed.runtime.store import Arrays, current_store, pack, unpack, using_store
 from jaxshed.solvers.simulate import Plan, raise_on_failure
 from jaxshed.solvers.state import Solution
 from jaxshed.uncertainty.correlation import Vector
 from jaxshed.uncertainty.ensemble import Member, run_members
 from jaxshed.uncertainty.estimate import Estimate, Outputs
-from jaxshed.uncertainty.first_order import nominal_model
 from jaxshed.uncertainty.intervals import from_moments
+from jaxshed.uncertainty.linear.first_order import nominal_model
 from jaxshed.uncertainty.space import ErrorSpace
 
 _MOST_STRATIFIED = 256
-_KEPT_BYTES = 2**28
-"""Memory for the members' own series and greatest depths, from which quantiles are read."""
 
 
 class Runner(Protocol):
@@ -143,7 +142,7 @@ class _Sums:
         self.count, outputs = self.count + 1, Outputs.of(solution)
         jax.tree.map(lambda *leaves: _accumulate(self.count, *leaves), self.mean, self.squares, outputs)
         small = jax.tree.map(np.array, replace(outputs, maps=None))
-        if self.count <= 2 or self.count * sum(leaf.nbytes for leaf in jax.tree.leaves(small)) <= _KEPT_BYTES:
+        if self.count <= 2 or fits(self.count * sum(leaf.nbytes for leaf in jax.tree.leaves(small)), KEPT):
             self.kept.append(small)
 
     def arrays(self) -> Arrays:

@@ -1,28 +1,35 @@
 """A flood with its error bars, by any method."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxshed.errors import InputError
-from jaxshed.numerics.march import Progress
+from jaxshed.numerics.time_loop import Progress
 from jaxshed.physics.model import Model
+from jaxshed.runtime.store import resumable
+from jaxshed.runtime.tracing import is_concrete, is_transformed
 from jaxshed.solvers.base import AbstractSolver
 from jaxshed.solvers.simulate import Cells, Plan, Seconds, make_plan, raise_on_failure
-from jaxshed.uncertainty.directions import default_columns
 from jaxshed.uncertainty.ensemble import portion
 from jaxshed.uncertainty.estimate import Estimate, Outputs
-from jaxshed.uncertainty.first_order import batch_size, first_order, plan_directions
-from jaxshed.uncertainty.gauge import Gauge
 from jaxshed.uncertainty.intervals import from_moments, score_of
+from jaxshed.uncertainty.linear.covariance_factor import default_columns
+from jaxshed.uncertainty.linear.first_order import MOST_COLUMNS, batch_size, first_order, plan_factor
 from jaxshed.uncertainty.monte_carlo import monte_carlo
 from jaxshed.uncertainty.second_order import SecondOrder
 from jaxshed.uncertainty.sources import Uncertainty
 from jaxshed.uncertainty.space import ErrorSpace
 
+if TYPE_CHECKING:
+    from jaxshed.observations.gauge import Gauge
+
 METHODS = ("auto", "first-order", "second-order", "paper", "monte-carlo", "none")
-MOST_COLUMNS = 4096
 
 
 def propagate(
@@ -43,6 +50,10 @@ def propagate(
     progress: Progress | None = None,
 ) -> Estimate:
     """Simulate a flood, and give every output a mean, a standard deviation and a band.
+
+    The method "first-order" works under `jit`, `vmap`, `grad` and `jacfwd`, unless a source has more
+    components than `columns`. The results are then JAX arrays, `warnings` is empty, and a numerical failure
+    raises when the program runs, as in `simulate`. Otherwise they are NumPy arrays.
 
     Args:
         model, times, solver, sites, map_times, progress: As for `simulate`.
@@ -65,9 +76,14 @@ def propagate(
         raise InputError('Only the method "paper" takes gauges here. Use `condition` to learn from them.')
     score_of(level, interval)
     plan = make_plan(model, times, solver, sites, map_times)
-    space = ErrorSpace(model, uncertainty, float(np.asarray(plan.times)[-1]))
+    space = ErrorSpace(model, uncertainty, jax.device_get(plan.times)[-1])
     if method == "none" or not space.size:
         return _plain(model, plan, progress, "as asked" if method == "none" else "nothing is uncertain")
+    if method != "first-order" and is_transformed((space, plan)):
+        raise InputError(
+            f'The method "{method}" cannot be traced by jit, vmap or grad. Give method="first-order", or '
+            "call propagate outside the transformation."
+        )
     if method == "paper":
         return _paper(model, uncertainty, plan, gauges, level, interval, progress)
     if method == "monte-carlo":
@@ -80,14 +96,16 @@ def propagate(
 
 
 def _plain(model: Model, plan: Plan, progress: Progress | None, reason: str) -> Estimate:
-    solution = raise_on_failure(plan.run(model, progress=progress))
+    with resumable():
+        solution = raise_on_failure(plan.run(model, progress=progress))
     mean = Outputs.of(solution)
     std = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), mean)
-    chances = (
-        (lambda depth: 1.0 * (mean.max_depth > depth)),
-        (lambda discharge: 1.0 * (mean.peak > discharge)),
-    )
+    chances = Partial(_exceeds, mean.max_depth), Partial(_exceeds, mean.peak)
     return Estimate(solution, mean, std, mean, mean, *chances, "none", reason)
+
+
+def _exceeds(value: Any, level: float) -> np.ndarray:
+    return 1.0 * (value > level)
 
 
 def _by_derivatives(
@@ -101,17 +119,20 @@ def _by_derivatives(
     progress: Progress | None,
 ) -> Estimate:
     share = 1.0 if method == "first-order" else 0.3
-    directions = plan_directions(space, plan, columns, seed)
-    count, zero = len(directions), np.zeros(space.size)
-    part = portion(progress, plan, 0, share)
-    linear = first_order(space.linear, zero, directions.column, count, batch_size(space, count), plan, part)
+    covariance_factor = plan_factor(space, plan, columns, seed)
+    count, zero = len(covariance_factor), np.zeros(space.size)
+    part = None if is_transformed((space, plan)) else portion(progress, plan, 0, share)
+    with resumable():
+        linear = first_order(
+            space.linear, zero, covariance_factor.column, count, batch_size(space, count), plan, part
+        )
     if method == "first-order":
-        blind = () if linear.variance.peak.any() else (
+        no_flow = () if not is_concrete(linear.variance.peak) or linear.variance.peak.any() else (
             "The nominal run has no flow at any site, so first order gives its band no width. A wetter "
             'storm may run off: set uncertainty.method = "auto".',
         )  # fmt: skip
-        return linear.estimate(directions, level, family, reason="as asked", warnings=blind)
-    second = SecondOrder(space, plan, directions, linear, portion(progress, plan, share, 1))
+        return linear.estimate(covariance_factor, level, family, reason="as asked", warnings=no_flow)
+    second = SecondOrder(space, plan, covariance_factor, linear, portion(progress, plan, share, 1))
     return second.if_needed(level, family) if method == "auto" else second.estimate(level, family, "as asked")
 
 
@@ -124,9 +145,10 @@ def _paper(
     family: str,
     progress: Progress | None,
 ) -> Estimate:
-    from jaxshed.uncertainty.paper import paper_variance
+    from jaxshed.reference.algorithm_1 import paper_variance
 
-    solution, *variances = paper_variance(model, uncertainty, plan, gauges, progress)
+    with resumable():
+        solution, *variances = paper_variance(model, uncertainty, plan, gauges, progress)
     mean = Outputs.of(raise_on_failure(solution))
     series, maps, max_depth = jax.tree.map(np.sqrt, jax.device_get(variances))
     peak = np.take_along_axis(series.discharge, np.argmax(mean.series.discharge, 0)[None], 0)[0]

@@ -1,9 +1,13 @@
-"""Divided differences along the few directions that matter, for floods that are far from linear.
+"""The second-order divided-difference (DD2) transform on principal axes, for strongly nonlinear floods.
 
-The errors are rotated so that the first axis is the one that moves the hydrographs most. Runoff is close to a
-function of that axis alone, however sharp its threshold, so it is run at ±1, ±2 and ±3 σ. The next axes are
-run at ±√3 σ, where central differences give the exact mean and variance of a quadratic response.
-What remains of a field stays linear, but for the shift that it gives the mean.
+DD2 replaces derivatives by Stirling's central differences over ±√3 σ along each axis. That gives the exact
+mean and variance of a response that is a sum of quadratics, one in each normal input. It is from Nørgaard,
+Poulsen and Ravn (2000), "New developments in state estimation for nonlinear systems", Automatica 36(11).
+
+Here the errors are first rotated to the principal axes of the hydrographs' sensitivities. Runoff has a
+threshold along the first axis, which no quadratic follows, so that axis takes a seven-point quadrature at 0,
+±1, ±2 and ±3 σ instead. The rest of a random field keeps its first-order variance, and antithetic samples
+estimate how far it shifts the mean.
 """
 
 import functools
@@ -16,14 +20,14 @@ import jax
 import numpy as np
 from scipy.special import ndtr
 
-from jaxshed.numerics.march import Progress
+from jaxshed.numerics.time_loop import Progress
 from jaxshed.solvers.simulate import Plan, raise_on_failure
 from jaxshed.uncertainty.correlation import Vector
-from jaxshed.uncertainty.directions import Directions, wetter
 from jaxshed.uncertainty.ensemble import Member, run_members
 from jaxshed.uncertainty.estimate import Estimate, Outputs
-from jaxshed.uncertainty.first_order import WET_DEPTH, Linearisation, batch_size, first_order
 from jaxshed.uncertainty.intervals import exceedance, from_moments, ratio, score_of
+from jaxshed.uncertainty.linear.covariance_factor import CovarianceFactor, wetter
+from jaxshed.uncertainty.linear.first_order import WET_DEPTH, Linearisation, batch_size, first_order
 from jaxshed.uncertainty.space import ErrorSpace
 
 _NODES = np.arange(-3.0, 4.0)
@@ -31,7 +35,7 @@ _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 _ROOT_3 = 3**0.5
 _MOST_AXES, _FIELD_AXES = 7, 3
 _PAIRS = 2
-"""Opposite pairs of random fields that measure the shift of the mean."""
+"""Antithetic pairs of random fields that measure the shift of the mean."""
 _MOST_MISSES = 1.4
 """How many times as often as its level allows a first-order band may miss before `auto` escalates."""
 _MOST_WIDTH = 1.2
@@ -40,50 +44,52 @@ _FLOWING = 0.05
 
 
 class Verdict(NamedTuple):
-    """What the probing runs say of the first-order band, at the site or map where it does worst."""
+    """The coverage and width of the first-order band, as the runs at ±2 σ imply, at the worst site or map."""
 
     coverage: float
     width: float
-    """As a multiple of the width that the probes imply."""
+    """As a multiple of the width that those runs imply."""
 
 
 class SecondOrder:
-    """The runs around one linearisation. The probing runs are used again by `estimate`."""
+    """The nonlinear runs around one linearisation. `estimate` reuses those that `if_needed` made."""
 
     def __init__(
         self,
         space: ErrorSpace,
         plan: Plan,
-        directions: Directions,
+        covariance_factor: CovarianceFactor,
         linear: Linearisation,
         progress: Progress | None,
     ) -> None:
-        self.space, self.plan, self.directions, self.linear = space, plan, directions, linear
+        self.space, self.plan, self.covariance_factor, self.linear = space, plan, covariance_factor, linear
         self.progress, self.runs = progress, 0
-        self.batch = batch_size(space, len(directions))
+        self.batch = batch_size(space, len(covariance_factor))
         self.guide = linear if _runs_off(linear) else self._linearise_when_wet()
-        modes = ~directions.is_probe
-        count = modes.sum() if len(directions) <= _MOST_AXES else min(modes.sum(), _FIELD_AXES)
+        modes = ~covariance_factor.is_probe
+        count = modes.sum() if len(covariance_factor) <= _MOST_AXES else min(modes.sum(), _FIELD_AXES)
         self.rotation = _principal_axes(self.guide, modes)[:count]
-        self.axes = [directions.combine(row) for row in self.rotation]
-        self.is_whole = count == len(directions)
+        self.axes = [covariance_factor.combine(row) for row in self.rotation]
+        self.is_whole = count == len(covariance_factor)
         self.explained = np.minimum(sum(axis**2 for axis in self.axes), 1)
 
     def if_needed(self, level: float, family: str) -> Estimate:
-        """The first-order estimate if the probing runs bear it out, and else the second-order one."""
+        """The first-order estimate if the runs at ±2 σ confirm it, and else the second-order one."""
         coverage, width = self._judge(level)
         reason = f"probing runs suggest that a first-order band would cover {coverage:.0%}"
         if width > _MOST_WIDTH:
             reason += f" and be {width:.1f} times as wide as needed"
         if 1 - coverage > _MOST_MISSES * (1 - level) or width > _MOST_WIDTH:
             return self.estimate(level, family, reason)
-        return self.linear.estimate(self.directions, level, family, reason=reason, runs=1 + self.runs)
+        return self.linear.estimate(self.covariance_factor, level, family, reason=reason, runs=1 + self.runs)
 
     def _judge(self, level: float) -> Verdict:
         """Estimate how well the first-order band holds, from the runs at ±2 σ on the first axis."""
         score, linear = score_of(level), self.linear
         nominal, variance = Outputs.of(linear.solution), linear.variance
-        along = np.tensordot(self.rotation[0], linear.factor.series.discharge[~self.directions.is_probe], 1)
+        along = np.tensordot(
+            self.rotation[0], linear.factor.series.discharge[~self.covariance_factor.is_probe], 1
+        )
 
         def verdict(pick: Any, rest: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             value, half = pick(nominal), score * np.sqrt(pick(variance))
@@ -133,9 +139,9 @@ class SecondOrder:
             family,
             method="second-order",
             reason=reason,
-            warnings=self._doubts(surfaces.series.discharge, level),
-            shares=self.guide.shares(self.directions),
-            std_error=self.guide.std_error(self.directions),
+            warnings=self._warnings(surfaces.series.discharge, level),
+            shares=self.guide.shares(self.covariance_factor),
+            std_error=self.guide.std_error(self.covariance_factor),
             runs=1 + self.runs,
         )
         if family != "auto":
@@ -157,11 +163,14 @@ class SecondOrder:
         """The mean flood under the errors that lie off the axes."""
         if self.is_whole:
             return None
-        random, fields = np.random.default_rng([self.directions.seed, 3]), []
+        random, fields = np.random.default_rng([self.covariance_factor.seed, 3]), []
         for _ in range(_PAIRS):
             z = np.concatenate([block.sample(random) for block in self.space.blocks])
             fields.append(
-                z - self.directions.combine(self.rotation @ self.directions.amounts(z) @ self.rotation)
+                z
+                - self.covariance_factor.combine(
+                    self.rotation @ self.covariance_factor.coefficients(z) @ self.rotation
+                )
             )
         runs = list(self.run([sign * z for z in fields for sign in (1, -1)], 1 - self.explained))
         return jax.tree.map(lambda *values: sum(values) / len(values), *_time_dry_peaks(runs))
@@ -180,8 +189,8 @@ class SecondOrder:
         )
         return jax.tree.map(np.subtract, scattered, nominal), rest
 
-    def _doubts(self, surface: "_Surface", level: float) -> tuple[str, ...]:
-        """Check the band against two runs between the first two axes, where nothing else has looked."""
+    def _warnings(self, surface: "_Surface", level: float) -> tuple[str, ...]:
+        """Check the band against two runs between the first two axes, which test for an interaction."""
         if len(self.axes) < 2:
             return ()
         score = score_of(level)
@@ -208,13 +217,13 @@ class SecondOrder:
             yield Outputs.of(raise_on_failure(solution))
 
     def _linearise_when_wet(self) -> Linearisation:
-        """A run with no runoff has no derivative, so find the axes in a wetter storm on a tighter soil."""
+        """A run with no runoff has no derivative, so take the axes from a wetter run."""
         self.runs += 1
         return first_order(
             eqx.Partial(ErrorSpace.realise, self.space),
             2.5 * self.space.correlate(wetter(self.space)),
-            self.directions.column,
-            len(self.directions),
+            self.covariance_factor.column,
+            len(self.covariance_factor),
             self.batch,
             self.plan,
         )
@@ -241,7 +250,7 @@ class _Surface:
         if score >= 0:
             reach = np.maximum(np.maximum(*ends) - centre, 0)
             return np.maximum(centre + self.shift + np.sqrt(reach**2 + score**2 * self.spread), 0)
-        # In a smaller flood the other errors move less water, as they do if the parts add as square roots.
+        # The other errors matter less in a smaller flood, so the lower side is combined on a root scale.
         root = np.sqrt(centre)
         reach = np.maximum(root - np.sqrt(np.maximum(np.minimum(*ends), 0)), 0)
         low = np.maximum(root - np.sqrt(reach**2 + ratio(score**2 * self.spread, 4 * centre)), 0)
@@ -258,7 +267,7 @@ class _Surface:
 
 
 def _runs_off(linear: Linearisation) -> bool:
-    """Whether any water stands or flows for the derivative to see."""
+    """Whether any cell gets wet. If none does, all derivatives of the flow are zero."""
     return bool(np.max(linear.solution.max_depth) > WET_DEPTH)
 
 

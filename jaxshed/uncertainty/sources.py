@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, make_dataclass
 from typing import Any
 
 import numpy as np
 
 from jaxshed.errors import InputError
-from jaxshed.physics.model import PARAMETERS
-
-SOURCES = ("rain", *PARAMETERS)
+from jaxshed.numerics.namespace import array_namespace
+from jaxshed.physics.parameters import SOURCES
+from jaxshed.runtime.tracing import is_concrete
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,10 +18,10 @@ class Source:
     """The error of one input, relative to its value.
 
     Args:
-        cv: The coefficient of variation: a number, or a field.
-        length: Errors a distance d apart have correlation exp(−d / length), in m. At zero each cell errs on
-            its own. By default the whole basin errs together.
-        time: The same in time, in s, for rain only. By default the error lasts.
+        cv: The coefficient of variation: a number, or a field. It may be traced, and is then not checked.
+        length: Errors a distance d apart have correlation exp(−d / length), in m. At zero the cells' errors
+            are independent. By default one error applies to the whole basin.
+        time: The same in time, in s, for rain only. By default the error is constant in time.
     """
 
     cv: Any
@@ -29,7 +29,8 @@ class Source:
     time: float = math.inf
 
     def __post_init__(self) -> None:
-        if not (np.all(np.isfinite(self.cv)) and np.all(np.asarray(self.cv) >= 0)):
+        _require_concrete((self.length, self.time), "A correlation length or time")
+        if is_concrete(self.cv) and not np.all(np.isfinite(self.cv) & (np.asarray(self.cv) >= 0)):
             raise InputError("A coefficient of variation is negative or not finite. Give one such as 0.2.")
         if not (self.length >= 0 and self.time >= 0):
             raise InputError("A correlation length or time is negative. Give zero or more, or leave it out.")
@@ -42,15 +43,15 @@ class Factor:
     A change of `rain` is a rate for each interval of the model's rain. Columns may change several inputs at
     once. Samples are normal, and cut off where an input would leave its range.
 
-    With `logarithmic`, the columns change the logarithms of the parameters, and of the odds of the moisture
-    deficit. No sample then leaves its range, and the model's own values are the medians.
+    With `logarithmic`, the columns change the logarithms of the parameters, and of the odds of those
+    with an upper bound. No sample then leaves its range, and the model's own values are the medians.
     """
 
     def __init__(self, *, logarithmic: bool = False, **columns: Any) -> None:
         if logarithmic and "rain" in columns:
             raise InputError("A logarithmic Factor cannot change rain. Give the rain a Source.")
         self.logarithmic = logarithmic
-        self.columns = {name: np.asarray(values, float) for name, values in columns.items()}
+        self.columns = {name: array_namespace(v).asarray(v, float) for name, v in columns.items()}
         counts = {values.shape[:1] for values in self.columns.values()}
         if not set(columns) <= set(SOURCES):
             raise InputError(f"A Factor cannot change {sorted(columns)}. Choose from {', '.join(SOURCES)}.")
@@ -58,13 +59,13 @@ class Factor:
             raise InputError(
                 "Give a Factor the same number of columns, along the first axis, for each input."
             )
-        if not all(np.isfinite(values).all() for values in self.columns.values()):
+        if not all(np.isfinite(values).all() for values in self.columns.values() if is_concrete(values)):
             raise InputError("A column of the Factor is not finite. Give zero outside the domain.")
 
     @classmethod
     def from_members(cls, **members: Any) -> "Factor":
         """The covariance of an ensemble, such as a rain forecast. Give the model the members' mean."""
-        values = {name: np.asarray(value, float) for name, value in members.items()}
+        values = {name: array_namespace(v).asarray(v, float) for name, v in members.items()}
         if any(value.ndim == 0 or len(value) < 2 for value in values.values()):
             raise InputError("An ensemble needs two or more members, along the first axis.")
         return cls(**{name: (v - v.mean(0)) / math.sqrt(len(v) - 1) for name, v in values.items()})
@@ -73,9 +74,20 @@ class Factor:
         return len(next(iter(self.columns.values())))
 
 
+_EverySource: Any = make_dataclass(
+    "_EverySource",
+    [(name, Source | float | None, None) for name in SOURCES],
+    frozen=True,
+    eq=False,
+    kw_only=True,
+)
+
+
 @dataclass(frozen=True, eq=False)
-class Uncertainty:
+class Uncertainty(_EverySource):
     """The uncertain inputs. Each is a `Source`, or a coefficient of variation for a basin-wide error.
+
+    Any other parameter of the model is given by its name, as in `Uncertainty(rain=0.2, curve_number=0.05)`.
 
     Args:
         correlations: For pairs of names, such as `{("conductivity", "suction"): -0.5}`. The two need the
@@ -95,6 +107,7 @@ class Uncertainty:
 
     def __post_init__(self) -> None:
         sources = self.sources
+        _require_concrete(list(self.correlations.values()), "A correlation between sources")
         for name, source in sources.items():
             if name != "rain" and math.isfinite(source.time):
                 raise InputError(f"{name} has a correlation time, which only rain can have. Leave it out.")
@@ -119,3 +132,11 @@ class Uncertainty:
         """The correlation matrix of some sources."""
         pairs = self.correlations
         return np.array([[pairs.get((a, b), pairs.get((b, a), float(a == b))) for b in names] for a in names])
+
+
+def _require_concrete(values: Any, what: str) -> None:
+    if not is_concrete(values):
+        raise InputError(
+            f"{what} cannot be traced by jit, vmap or grad. Give a Python number, or give the covariance as "
+            "a Factor, whose columns can be traced."
+        )

@@ -1,53 +1,36 @@
 """The errors of a model as one vector z of unit variances, and the model that each z stands for."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Float
 from scipy.sparse.csgraph import connected_components
 
 from jaxshed.errors import InputError
 from jaxshed.numerics.arrays import Field, as_float, divide
+from jaxshed.physics.forcing.rain import AbstractRain, Rain, ScaledRain
 from jaxshed.physics.model import Model
-from jaxshed.physics.rain import AbstractRain, Rain
+from jaxshed.physics.parameters import PARAMETERS
+from jaxshed.runtime.tracing import is_concrete
 from jaxshed.uncertainty.correlation import Block
+from jaxshed.uncertainty.prior import attainable_cv, log_moments, multiplied
 from jaxshed.uncertainty.sources import Factor, Source, Uncertainty
 
 Errors = Float[ArrayLike, " size"]
 FACTOR = "factor"
 MOST_RAIN_PERIODS = 64
 _PERIODS_PER_CORRELATION_TIME = 3
-_LEAST_MANNING = 1e-3
-
-
-class ScaledRain(AbstractRain):
-    """Rain times a factor that changes at `edges`. The first and last factors last for ever."""
-
-    rain: AbstractRain
-    edges: Float[Array, " periods-1"]
-    factors: Float[Array, "periods *grid"]
-    times: Float[Array, " edges"]
-
-    def __init__(self, rain: AbstractRain, edges: Array, factors: Array) -> None:
-        self.rain, self.edges, self.factors = rain, edges, factors
-        self.times = jnp.sort(jnp.concatenate([rain.times, edges]))
-
-    def depth(self, start: ArrayLike, end: ArrayLike) -> Field:
-        if not len(self.edges):
-            return self.rain.depth(start, end) * self.factors[0]
-        cuts = jnp.concatenate([as_float(start)[None], jnp.clip(self.edges, start, end), as_float(end)[None]])
-        return jnp.sum(
-            jax.vmap(lambda a, b, f: self.rain.depth(a, b) * f)(cuts[:-1], cuts[1:], self.factors), 0
-        )
+_LEAST_POSITIVE = 1e-3
+"""In SI. A sample of a parameter that must be positive, such as Manning's n, is cut off here."""
 
 
 class ErrorSpace(eqx.Module):
-    """z is the `blocks`, end to end. A source that multiplies nothing but zeros is left out.
+    """z is the `blocks`, end to end. A source is left out if its input or its cv is known to be zero.
 
     Args:
         model: The nominal model.
@@ -62,7 +45,7 @@ class ErrorSpace(eqx.Module):
     blocks: tuple[Block, ...] = eqx.field(static=True)
     logarithmic: bool = eqx.field(static=True)
 
-    def __init__(self, model: Model, uncertainty: Uncertainty, end: float) -> None:
+    def __init__(self, model: Model, uncertainty: Uncertainty, end: float | Array) -> None:
         sources = {name: s for name, s in uncertainty.sources.items() if _matters(model, name, s)}
         edges = _rain_periods(model.rain, sources.get("rain", Source(0)).time, end)
         blocks = []
@@ -113,29 +96,53 @@ class ErrorSpace(eqx.Module):
     def linear(self, z: Errors) -> Model:
         """θ = θ⁰ (1 + cv z), which assumes no distribution."""
         named = self.split(z)
-        return self._scaled({name: 1 + _per_period(name, cv, named) for name, cv in self.cvs.items()}, named)
+
+        def scaled(name: str, value: Field) -> Field:
+            cv = attainable_cv(name, self._nominal(name), self.cvs[name])
+            return value * (1 + _per_period(name, cv, named))
+
+        return self._changed(named, scaled)
 
     def realise(self, z: Errors, variance: Errors = 1.0) -> Model:
-        """The model for a normal z. As in the paper, Δθ is normal within [0, 1] and the rest log-normal.
+        """The model for a normal z, with the distributions of `uncertainty.prior`.
 
         The sources keep their means if z has `variance`. With both at zero this is the nominal model.
         """
         named, variances = self.split(z), self.split(jnp.broadcast_to(variance, self.size))
-        factors = {}
-        for name, cv in self.cvs.items():
-            if name == "moisture_deficit":
-                factors[name] = 1 + cv * _truncate(
-                    named[name], variances[name], cv, self.model.parameter(name)
-                )
-            else:
-                log_variance = jnp.log1p(cv * cv)
-                drift = _per_period(name, log_variance / 2, variances)
-                factors[name] = jnp.exp(_per_period(name, jnp.sqrt(log_variance), named) - drift)
-        return self._scaled(factors, named)
 
-    def _scaled(self, factors: dict[str, Array], named: dict[str, Array]) -> Model:
+        def scaled(name: str, value: Field) -> Field:
+            scale, drift = log_moments(name, self._nominal(name), self.cvs[name])
+            return multiplied(
+                name, value, _per_period(name, scale, named) - _per_period(name, drift, variances)
+            )
+
+        return self._changed(named, scaled)
+
+    def drift_per_variance(self) -> np.ndarray:
+        """For each entry of z, the rise that undoes a unit of `variance` in `realise`, on average."""
+
+        def rise(name: str) -> float:
+            if name == FACTOR:
+                return 0.0
+            scale, drift = log_moments(name, self._nominal(name), self.cvs[name])
+            return float(jnp.mean(divide(drift, scale)))
+
+        return self.by_source(rise)
+
+    def by_source(self, value: Callable[[str], float]) -> np.ndarray:
+        """A vector like z, with one value for each source."""
+        return np.concatenate(
+            [np.repeat([value(name) for name in b.names], b.size // len(b.names)) for b in self.blocks]
+        )
+
+    def _nominal(self, name: str) -> Field:
+        """A source's own value. That of the rain is a factor on it."""
+        return as_float(1) if name == "rain" else self.model.parameter(name)
+
+    def _changed(self, named: dict[str, Array], scaled: Callable[[str, Field], Field]) -> Model:
+        """The model with the columns of any `Factor` added, and then each source `scaled`."""
         model, rain = self.model, self.model.rain
-        values = {name: model.parameter(name) for name in (factors | self.columns) if name != "rain"}
+        values = {name: self._nominal(name) for name in (self.cvs | self.columns)}
         for name, columns in self.columns.items():
             change = jnp.tensordot(named[FACTOR], columns, 1, precision="highest")
             if name == "rain":
@@ -144,17 +151,18 @@ class ErrorSpace(eqx.Module):
             elif self.logarithmic:
                 values[name] = multiplied(name, values[name], change)
             else:
-                values[name] = _at_least(values[name] + change, _LEAST_MANNING if name == "manning" else 0)
-        if "rain" in factors:
-            rain = ScaledRain(rain, self.rain_edges, factors["rain"])
-        model = eqx.tree_at(lambda model: model.rain, model, rain)
-        return model.with_parameters(**{name: value * factors.get(name, 1) for name, value in values.items()})
+                values[name] = _within_range(name, values[name] + change)
+        values |= {name: scaled(name, values[name]) for name in self.cvs}
+        if "rain" in self.cvs:
+            rain = ScaledRain(rain, self.rain_edges, values["rain"])
+        values.pop("rain", None)
+        return eqx.tree_at(lambda model: model.rain, model, rain).with_parameters(**values)
 
 
-def multiplied(name: str, value: Field, logarithm: Field) -> Field:
-    """A parameter times exp(`logarithm`). The moisture deficit has its odds multiplied, to stay below 1."""
-    scaled = value * jnp.exp(logarithm)
-    return scaled / (1 - value + scaled) if name == "moisture_deficit" else scaled
+def _within_range(name: str, value: Array) -> Array:
+    parameter = PARAMETERS[name]
+    value = _at_least(value, _LEAST_POSITIVE if parameter.positive else 0)
+    return jnp.where(value > parameter.bound, parameter.bound, value)
 
 
 def _per_period(name: str, scale: Field, named: dict[str, Array]) -> Array:
@@ -165,23 +173,13 @@ def _at_least(value: Array, least: float) -> Array:
     return jnp.where(value < least, least, value)
 
 
-def _truncate(z: Array, variance: Array, cv: Field, mean: Field) -> Array:
-    """The same quantile as z of a normal that keeps mean × (1 + cv z) within [0, 1]."""
-    low, high = -divide(1, cv, 9.0), divide(1 - mean, cv * mean, 9.0)
-    # Each tail is taken from its own end, where the normal distribution function keeps its digits.
-    side = jnp.where(z > 0, -1, 1)
-    outside = jnp.where(z > 0, ndtr(-high), ndtr(low))
-    tail = outside + ndtr(jnp.maximum(side * z, -8)) * (ndtr(high) - ndtr(low))
-    return z + variance * (side * ndtri(tail) - z)
-
-
 def _matters(model: Model, name: str, source: Source) -> bool:
     if np.shape(source.cv) not in ((), model.grid.shape):
         raise InputError(
             f"The cv of {name} has shape {np.shape(source.cv)}. Give a number, or {model.grid.shape}."
         )
     value: Any = 1 if name == "rain" else model.parameter(name)
-    return bool(np.any(source.cv)) and (isinstance(value, jax.core.Tracer) or bool(np.any(np.asarray(value))))
+    return all(not is_concrete(part) or np.asarray(part).any() for part in (source.cv, value))
 
 
 def _correlated_groups(uncertainty: Uncertainty, names: tuple[str, ...]) -> list[tuple[str, ...]]:
@@ -193,11 +191,17 @@ def _correlated_groups(uncertainty: Uncertainty, names: tuple[str, ...]) -> list
     ]
 
 
-def _rain_periods(rain: AbstractRain, correlation_time: float, end: float) -> np.ndarray:
+def _rain_periods(rain: AbstractRain, correlation_time: float, end: float | Array) -> np.ndarray:
     """The edges of equal periods over the storm, within each of which the error of the rain is constant."""
     if not math.isfinite(correlation_time):
-        return np.array([0.0, end])
-    first, last = np.clip(np.asarray(rain.times, float)[[0, -1]], 0, end)
+        return np.array([0.0, math.inf])
+    if not is_concrete((rain.times, end)):
+        raise InputError(
+            "The rain's error has a correlation time, so `times` and the times of the rain set the number of "
+            "its periods and cannot be traced. Make both outside the transformed function and close over "
+            "them, or give the rain's error as a Factor."
+        )
+    first, last = np.clip(np.asarray(rain.times, float)[[0, -1]], 0, float(end))
     wanted = (
         _PERIODS_PER_CORRELATION_TIME * (last - first) / correlation_time if correlation_time else math.inf
     )

@@ -1,20 +1,22 @@
 import json
 import re
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 import rasterio
 from twin_valley import BED, CRS, TRANSFORM, TRUTH, true_solution
 
-from jaxshed.case.calibration import calibrate_cases
-from jaxshed.case.fitted import with_parameters
 from jaxshed.case.load import load_case
-from jaxshed.case.results_formats import geotiff
 from jaxshed.cli.main import main
 from jaxshed.errors import InputError
+from jaxshed.io.writers import geotiff
 from jaxshed.report import save_fit
 from jaxshed.solvers.simulate import simulate
+from jaxshed.uncertainty.space import ErrorSpace
+from jaxshed.workflows.calibration import calibrate_cases
+from jaxshed.workflows.fitted import with_parameters
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -46,6 +48,20 @@ def test_a_run_at_the_fitted_values_has_bands_from_their_covariance(valley, fitt
     truth = np.asarray(true_solution(valley).series.discharge[:, 0])
     np.testing.assert_allclose(flow.nominal, truth, atol=0.005 * truth.max())
     assert 0 < flow["std"].max() < 0.01 * truth.max()
+
+
+def test_a_run_after_a_fit_to_vague_readings_has_the_mean_and_spread_of_one_without(valley):
+    vague = "site.outlet.noise.absolute=1e6 m3/s"
+    assert main(["calibrate", "gauged.toml", "--basin-wide", "--set", vague, "--out", "vague"]) == 0
+    cases = valley, with_parameters(valley, "vague/parameters.toml")
+    points, weights = np.polynomial.hermite_e.hermegauss(9)
+    weights = np.outer(weights, weights).ravel() / (2 * np.pi)
+    for case in cases:
+        space = ErrorSpace(case.model, case.uncertainty, 1.0)
+        models = jax.vmap(space.realise)(np.array([(a, b) for a in points for b in points]))
+        for name, cv in (("manning", 0.6), ("conductivity", 0.8)):
+            factors = (models.parameter(name) / valley.model.parameter(name)).reshape(81, -1)[:, 0]
+            assert [weights @ factors, weights @ factors**2] == pytest.approx([1, 1 + cv**2], rel=1e-5)
 
 
 def test_ctrl_c_leaves_the_best_parameters_and_spares_a_finished_fit(valley, fitted, monkeypatch):

@@ -2,22 +2,26 @@
 
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from twin_valley import TRUTH, true_solution
 
-from jaxshed.case.fitted import class_maps
 from jaxshed.errors import InputError
-from jaxshed.inference.calibration import calibrate
-from jaxshed.inference.events import Event, Total, same_shapes
-from jaxshed.inference.scores import nse
-from jaxshed.physics.boundaries import Inflow, Stage
-from jaxshed.physics.rain import Rain
+from jaxshed.inference.calibration.calibrate import calibrate
+from jaxshed.inference.calibration.events import Event, Total, same_shapes
+from jaxshed.observations.gauge import Gauge
+from jaxshed.observations.scores import nse
+from jaxshed.physics.forcing.boundaries import Inflow, Stage
+from jaxshed.physics.forcing.rain import Rain
 from jaxshed.solvers.cellular import Cellular
 from jaxshed.solvers.simulate import simulate
-from jaxshed.uncertainty.gauge import Gauge
 from jaxshed.uncertainty.sources import Source, Uncertainty
+from jaxshed.uncertainty.space import ErrorSpace
+from jaxshed.workflows.fitted import class_maps
+
+SOIL = ("conductivity", "suction")
 
 
 def gauged(case, noise=2e-5, random=None, model=None):
@@ -70,7 +74,10 @@ def test_errors_of_noisy_fits_have_the_size_of_their_covariance(valley):
 
 
 def test_relative_noise_does_not_bias_the_flow(valley):
-    event = gauged(valley)
+    # These means put the prior's medians at the valley's values.
+    cvs = {"manning": 0.6, "conductivity": 0.8}
+    means = {name: valley.model.parameter(name) * np.hypot(1, cv) for name, cv in cvs.items()}
+    event = gauged(valley, model=valley.model.with_parameters(**means))
     flow = event.observations[0].values
     gauge = Gauge(0, "discharge", valley.times, flow * (1 + 0.2 * (-1) ** np.arange(25)), 1e-4, 0.25, 0)
     (found,) = fit(valley, replace(event, observations=[gauge])).comparisons
@@ -170,6 +177,57 @@ def test_padding_gives_events_one_shape_and_the_same_water(valley):
     for end in (450.0, 900.0):
         for water in (lambda m, t: m.supply(0.0, t), lambda m, t: m.hold(jnp.zeros((7, 5)), t)):
             np.testing.assert_allclose(water(short.model, end), water(events[0].model, end))
+
+
+def unfitted_and_fitted(case, prior, **options):
+    """The errors of the case, and those after a fit to readings that say nothing."""
+    classes = class_maps(case)
+    found = calibrate(gauged(case, noise=1e6), prior, classes=classes, **options)
+    fitted = found.parameters.apply(case.model, classes)
+    errors = found.parameters.uncertainty(case.model, prior, classes)
+    return found, ErrorSpace(case.model, prior, 1.0), ErrorSpace(fitted, errors, 1.0)
+
+
+def log_normal_moments(space, name, odds=False):
+    """The mean and σ of the logarithm in each cell, which is linear in the errors."""
+
+    def logarithm(z):
+        value = space.model.grid.fill(space.realise(z).parameter(name)).ravel()
+        return jnp.log(value / (1 - odds * value))
+
+    zero = jnp.zeros(space.size)
+    rows = np.asarray(jax.jacfwd(logarithm)(zero))
+    return logarithm(zero), np.sqrt([row @ space.correlate(row) for row in rows])
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        Uncertainty(manning=0.6, conductivity=0.8),
+        Uncertainty(suction=0.1, conductivity=0.8, moisture_deficit=0.5, correlations={SOIL: -0.5}),
+        Uncertainty(manning=0.6, suction=0.1, conductivity=0.8, correlations={SOIL: -1}),
+    ],
+    ids=["classes", "bounded", "singular"],
+)
+def test_a_fit_to_data_that_say_nothing_leaves_the_distribution_of_the_case(valley, prior):
+    found, before, after = unfitted_and_fitted(valley, prior)
+    for name in prior.sources:
+        moments = (log_normal_moments(space, name, name == "moisture_deficit") for space in (after, before))
+        np.testing.assert_allclose(*moments, rtol=1e-6)
+    (place,) = found.parameters.layout.places("conductivity")
+    assert found.parameters.prior[place] == pytest.approx(12 / 3.6e6)
+    assert found.parameters.values[place] == pytest.approx(12 / 3.6e6 / np.hypot(1, 0.8))
+    own = simulate(valley.model, valley.times, sites=valley.cells).series.discharge[:, 0]
+    np.testing.assert_allclose(found.comparisons[0].prior, own, atol=1e-6 * own.max())
+
+
+def test_the_knots_and_the_rest_of_an_uninformed_field_keep_its_mean_and_variance(valley):
+    _, _, after = unfitted_and_fitted(valley, Uncertainty(conductivity=Source(0.8, length=60)))
+    centre, std = log_normal_moments(after, "conductivity")
+    np.testing.assert_allclose(np.exp(centre + std**2 / 2), 12 / 3.6e6, rtol=0.02)
+    np.testing.assert_allclose(std, np.sqrt(np.log(1.64)), rtol=0.08)
+    assert np.mean(std**2) == pytest.approx(np.log(1.64), rel=1e-6)
+    assert np.mean(centre) == pytest.approx(np.log(12 / 3.6e6 / np.hypot(1, 0.8)), rel=1e-6)
 
 
 def test_bad_requests_are_refused(valley):

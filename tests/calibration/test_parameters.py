@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
-from jaxshed.case.fitted import class_maps
-from jaxshed.case.fitted_file import Ground, parameters_text, read_parameters
-from jaxshed.inference.identifiability import statements
-from jaxshed.inference.parameters import Parameters
-from jaxshed.inference.patterns import Layout, Term, choose_layout, prior_covariance
+from jaxshed.inference.calibration.identifiability import statements
+from jaxshed.inference.calibration.parameters import Parameters
+from jaxshed.inference.calibration.patterns import Layout, Term, choose_layout, prior_of_terms
+from jaxshed.results.parameters_file import Ground, parameters_text, read_parameters
 from jaxshed.uncertainty.sources import Source, Uncertainty
 from jaxshed.uncertainty.space import ErrorSpace
+from jaxshed.workflows.fitted import class_maps
 
 SOIL = Layout((Term("conductivity"), Term("suction"), Term("moisture_deficit")), {})
 VALUES = np.array([2e-6, 0.1, 0.4])
@@ -19,7 +19,7 @@ def prior_of(case, uncertainty):
     classes = class_maps(case)
     layout = choose_layout([case.model], uncertainty, classes)
     means = layout.means(case.model, classes)
-    covariance, unresolved = prior_covariance(layout, case.model, uncertainty, classes, means)
+    _, covariance, unresolved = prior_of_terms(layout, case.model, uncertainty, classes, means)
     return Parameters(layout, means, means, covariance, unresolved=unresolved)
 
 

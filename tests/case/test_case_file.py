@@ -12,12 +12,12 @@ from case.twins import X, Y, assert_twins, warned
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxshed.case import limits
 from jaxshed.case.keys import GROUPS
 from jaxshed.case.load import load_case
 from jaxshed.case.manual import case_file_page
-from jaxshed.case.units import parse_quantity
 from jaxshed.errors import InputError
+from jaxshed.io.units import parse_quantity
+from jaxshed.runtime import memory
 
 SEEDED = settings(derandomize=True, deadline=None, max_examples=200, database=None)
 LENGTHS = {"mm": 1e-3, "cm": 1e-2, "m": 1, "in": 0.0254, "feet": 0.3048}
@@ -162,7 +162,7 @@ def test_implausible_parameter_is_warned_of(project):
 
 
 def test_memory_refusal_names_the_largest_part(project, monkeypatch):
-    monkeypatch.setattr(limits, "available_memory", lambda: 1e9)
+    monkeypatch.setattr(memory, "available_memory", lambda: 1e9)
     with pytest.raises(InputError, match=r"GB are free\. Give a larger terrain\.cell_size"):
         project.load(terrain__cell_size="4 cm")
     with pytest.raises(InputError, match=r"GB are free\. Raise run\.map_interval"):
@@ -175,7 +175,7 @@ def test_control_groups_are_respected(tmp_path):
         (tmp_path / folder / "memory.max").write_text(limit)
         (tmp_path / folder / "memory.stat").write_text("anon 300\nfile 600\n")
     (tmp_path / "membership").write_text("0::/job/step\n")
-    assert limits._group_room(tmp_path / "membership", tmp_path) == [700]
+    assert memory._group_room(tmp_path / "membership", tmp_path) == [700]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these limits")
@@ -183,7 +183,7 @@ def test_control_groups_are_respected(tmp_path):
 def test_process_limits_are_respected(limit):
     code = (
         f"import resource; resource.setrlimit(resource.{limit}, (10**9, 10**9))\n"
-        "from jaxshed.case.limits import available_memory; print(available_memory())"
+        "from jaxshed.runtime.memory import available_memory; print(available_memory())"
     )
     assert 0 < float(subprocess.check_output([sys.executable, "-c", code])) < 1e9
 

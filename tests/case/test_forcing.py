@@ -24,9 +24,9 @@ from case.twins import (
     warned,
 )
 
-from jaxshed.case.storm_tables import CURVES
+from jaxshed.case.published.storms import CURVES
 from jaxshed.errors import InputError
-from jaxshed.physics.rain_fields import GridRain
+from jaxshed.physics.forcing.rain_fields import GridRain
 from jaxshed.solvers.simulate import simulate
 
 PLACES = np.array([[WEST + 13, NORTH - 21], [WEST + 170, NORTH - 95], [WEST - 40, NORTH - 260]])

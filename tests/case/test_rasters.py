@@ -26,8 +26,8 @@ from case.twins import (
     warned,
 )
 
-from jaxshed.case.readers import raster
 from jaxshed.errors import InputError
+from jaxshed.io.rasters import raster
 
 FOOT = 1200 / 3937
 TO_DEGREES = pyproj.Transformer.from_crs(UTM, 4326, always_xy=True)

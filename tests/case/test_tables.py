@@ -10,9 +10,9 @@ from case.twins import MINUTES, RATES, TOTAL, assert_twins, warned
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxshed.case.readers.dates import parse_times
-from jaxshed.case.readers.table import read_table
 from jaxshed.errors import InputError
+from jaxshed.io.dates import parse_times
+from jaxshed.io.tables.table import read_table
 
 START = datetime(2024, 7, 31, 23, 50)
 

@@ -11,8 +11,7 @@ import xarray as xr
 from affine import Affine
 
 from jaxshed.case.load import load_case
-from jaxshed.physics.model import PARAMETERS
-from jaxshed.physics.rain import Rain
+from jaxshed.physics.forcing.rain import Rain
 from jaxshed.solvers.simulate import simulate
 
 ROWS, COLUMNS, SIZE = 12, 9, 20.0
@@ -92,7 +91,10 @@ def rain_depths(case):
 @lru_cache(maxsize=2)
 def hydrograph(case):
     """The outflow. Rain and parameters are spread over the grid first, so that all twins compile as one."""
-    fields = {name: np.broadcast_to(case.model.parameter(name), case.bed.shape) for name in PARAMETERS}
+    fields = {
+        name: np.broadcast_to(case.model.parameter(name), case.bed.shape)
+        for name in case.model.parameter_names
+    }
     rain = Rain(case.times, rain_depths(case) / np.diff(case.times)[:, None, None])
     model = eqx.tree_at(lambda model: model.rain, case.model.with_parameters(**fields), rain)
     return np.asarray(simulate(model, case.times).series.discharge[:, 0])

@@ -9,11 +9,11 @@ from pathlib import Path
 import pytest
 from small_run import write_case
 
-from jaxshed.case.demo import DEMOS, write_demo
 from jaxshed.case.load import load_case
 from jaxshed.cli import demo
 from jaxshed.cli.main import main
 from jaxshed.errors import NumericalError
+from jaxshed.workflows.demo import DEMOS, write_demo
 
 FIVE = {"series.csv", "fields.nc", "max_depth.tif", "report.html", "summary.json"}
 COMMAND = [sys.executable, "-m", "jaxshed"]
@@ -72,12 +72,12 @@ def test_bad_input_exits_2_with_one_message(arguments, named, capsys):
 @pytest.mark.parametrize(
     ("place", "fault", "status", "said"),
     [
-        ("case.run.run", NumericalError("at 12 s, row 3"), 3, "at 12 s, row 3"),
-        ("case.run.run", MemoryError(), 2, "memory"),
-        ("case.run.run", RuntimeError("RESOURCE_EXHAUSTED: Out of memory\nmore"), 2, "memory"),
-        ("case.run.run", ZeroDivisionError("one\ntwo"), 1, "JAXSHED_DEBUG"),
-        ("case.results_files.write_json", OSError(28, "No space left on device"), 2, "No space left"),
-        ("case.results_files.write_json", KeyboardInterrupt(), 130, "interrupted"),
+        ("workflows.run.run", NumericalError("at 12 s, row 3"), 3, "at 12 s, row 3"),
+        ("workflows.run.run", MemoryError(), 2, "memory"),
+        ("workflows.run.run", RuntimeError("RESOURCE_EXHAUSTED: Out of memory\nmore"), 2, "memory"),
+        ("workflows.run.run", ZeroDivisionError("one\ntwo"), 1, "JAXSHED_DEBUG"),
+        ("results.files.write_json", OSError(28, "No space left on device"), 2, "No space left"),
+        ("results.files.write_json", KeyboardInterrupt(), 130, "interrupted"),
     ],
 )
 def test_a_fault_gives_one_message_and_keeps_earlier_results(

@@ -9,14 +9,14 @@ from basins import SHAPE, SITES, TIMES, rough_model
 from small_run import CASE, CRS, TRANSFORM, bed, write_case
 
 from jaxshed.case.load import load_case
-from jaxshed.case.results_formats import geotiff
-from jaxshed.case.run import run
 from jaxshed.cli.main import main
-from jaxshed.inference.condition import condition
-from jaxshed.inference.place import place
+from jaxshed.inference.assimilation.condition import condition
+from jaxshed.inference.placement.place import place
+from jaxshed.io.writers import geotiff
+from jaxshed.observations.gauge import Gauge
 from jaxshed.solvers.cellular import Cellular
-from jaxshed.uncertainty.gauge import Gauge
 from jaxshed.uncertainty.sources import Source, Uncertainty
+from jaxshed.workflows.run import run
 
 FIELD = Uncertainty(rain=Source(0.3, 20.0))
 QUICK = ["--set", "run.solver=cellular"]

@@ -3,18 +3,21 @@
 import io
 import json
 import zipfile
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import xarray as xr
 from small_run import CASE, small_case, small_results, write_case
 
-from jaxshed.case import checkpoints
+import jaxshed
 from jaxshed.case.load import load_case
-from jaxshed.case.results_files import load_results
-from jaxshed.case.run import run
 from jaxshed.errors import InputError
-from jaxshed.report.save import save_results
+from jaxshed.report.run.save import save_results
+from jaxshed.results.files import load_results
+from jaxshed.runtime.store import using_store
+from jaxshed.workflows import checkpoints
+from jaxshed.workflows.run import run
 
 QUICK = ("run.solver=cellular", "uncertainty.method=auto")
 PLAIN = ("run.solver=cellular", "uncertainty.method=none")
@@ -135,3 +138,30 @@ def test_new_rain_that_begins_before_the_saved_end_keeps_the_rain_before_it(tmp_
     (tmp_path / "rain.csv").write_text("time,rain\n2024-07-01T23:57-07:00,60\n2024-07-02T00:00-07:00,0\n")
     found = run(load_case(path, [*PLAIN, 'run.start="2024-07-01T23:50-07:00"']), resume=tmp_path / "out")
     assert_same(found, expected)
+
+
+def test_a_job_is_known_by_its_grid_and_its_loss_model_too():
+    store, rain = checkpoints.Store(small_results(*PLAIN).state), jaxshed.Rain.constant(1e-5, 60)
+    level = jaxshed.Model(jaxshed.Grid(np.zeros((3, 3)), 5.0), 0.03, rain, jaxshed.CurveNumber(1.0, 0.0))
+    others = [
+        replace(level, grid=jaxshed.Grid(np.zeros((3, 3)), 10.0)),
+        replace(level, grid=jaxshed.Grid(np.eye(3), 5.0)),
+        replace(level, soil=jaxshed.InitialContinuing(1.0, 0.0)),
+    ]
+    assert len({store.find(model)[0] for model in (level, *others)}) == 4
+    assert store.find(replace(level, rain=jaxshed.Rain.constant(1e-5, 120)))[0] == store.find(level)[0]
+
+
+def test_a_listener_to_progress_does_not_decide_what_is_saved():
+    case, saved = small_case(*PLAIN), []
+    for progress in (None, lambda _: None):
+        store = checkpoints.Store(small_results(*PLAIN).state)
+        with using_store(store):
+            jaxshed.propagate(
+                case.model, case.uncertainty, [60.0], method="none", solver=case.solver, progress=progress
+            )
+            jaxshed.simulate(
+                case.model.with_parameters(manning=0.1), [60.0], solver=case.solver, progress=progress
+            )
+        saved.append(list(store.state.jobs))
+    assert saved[0] == saved[1] and len(saved[0]) == 1

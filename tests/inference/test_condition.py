@@ -6,12 +6,12 @@ import pytest
 from basins import MM_PER_HOUR, SITES, rough_model
 
 from jaxshed.errors import InputError
-from jaxshed.inference.condition import condition
-from jaxshed.inference.forecaster import Forecaster
-from jaxshed.inference.noise import FRESH_SHARE
-from jaxshed.physics.infiltration import Soil
-from jaxshed.physics.rain import Rain
-from jaxshed.uncertainty.gauge import Gauge
+from jaxshed.inference.assimilation.condition import condition
+from jaxshed.inference.assimilation.forecaster import Forecaster
+from jaxshed.observations.gauge import Gauge
+from jaxshed.observations.noise import WHITE_SHARE
+from jaxshed.physics.forcing.rain import Rain
+from jaxshed.physics.losses.green_ampt import Soil
 from jaxshed.uncertainty.sources import Factor, Uncertainty
 
 TIMES = np.arange(0.0, 1201.0, 30.0)
@@ -72,7 +72,7 @@ def test_a_linear_update_equals_a_dense_kalman_smoother(has_readings):
     probe = Gauge(1, "infiltration", edges[list(readings)], values, noise, 0.0, 500.0)
     found = condition(sponge, errors, edges, [probe], sites=SITES, method="first-order", model_error=0.0)
 
-    lasting = (1 - FRESH_SHARE) * noise**2
+    lasting = (1 - WHITE_SHARE) * noise**2
     move, see = np.array([[1, step, 0], [0, memory, 0], [0, 0, fading]]), np.array([1.0, 0, 1])
     shake = np.diag([0, spread**2 * (1 - memory**2), lasting * (1 - fading**2)])
     filtered, predicted = [(np.zeros(3), np.diag([0, spread**2, lasting]))], []
@@ -80,7 +80,7 @@ def test_a_linear_update_equals_a_dense_kalman_smoother(has_readings):
         x, p = move @ filtered[-1][0] + [rate * step, 0, 0], move @ filtered[-1][1] @ move.T + shake
         predicted.append((x, p))
         if k in readings:
-            gain = p @ see / (see @ p @ see + FRESH_SHARE * noise**2)
+            gain = p @ see / (see @ p @ see + WHITE_SHARE * noise**2)
             x, p = x + gain * (readings[k] - see @ x), p - np.outer(gain, see @ p)
         filtered.append((x, p))
     smoothed = filtered[-1:]

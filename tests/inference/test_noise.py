@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from jaxshed.errors import InputError
-from jaxshed.inference.noise import FRESH_SHARE, noise_of
-from jaxshed.uncertainty.gauge import Gauge
+from jaxshed.observations.gauge import Gauge
+from jaxshed.observations.noise import WHITE_SHARE, noise_of
 
 
 @pytest.mark.parametrize("memory", [0.0, 90.0, np.inf])
@@ -15,7 +15,7 @@ def test_whitening_is_the_inverse_of_the_dense_cholesky_factor(memory):
     gauge = Gauge(0, "depth", times, random.uniform(0, 1, 22), 0.01, 0.1, memory)
     std = np.hypot(0.01, 0.1 * gauge.values)
     lasting = np.exp(-np.abs(times[:, None] - times) / memory) if memory else np.eye(22)
-    covariance = std[:, None] * (FRESH_SHARE * np.eye(22) + (1 - FRESH_SHARE) * lasting) * std
+    covariance = std[:, None] * (WHITE_SHARE * np.eye(22) + (1 - WHITE_SHARE) * lasting) * std
     residuals, noise = random.standard_normal((22, 3)), noise_of(gauge)
     expected = np.linalg.solve(np.linalg.cholesky(covariance), residuals)
     np.testing.assert_allclose(noise.whiten(residuals), expected, atol=1e-9)

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxshed.inference.scores import kge, nse, rmse, scores
+from jaxshed.observations.scores import kge, nse, rmse, scores
 
 TIMES = 60.0 * np.arange(6)
 OBSERVED = np.array([0.0, 1.0, 4.0, 3.0, 1.5, 0.5])

@@ -8,11 +8,11 @@ from PIL import Image
 from scipy import stats
 from small_run import MARKUP, small_case, write_case
 
-from jaxshed.case.validation import validate
 from jaxshed.cli.main import main
 from jaxshed.errors import InputError
-from jaxshed.inference.validation import agreement, coverage, shape
 from jaxshed.report.validation_page import save_validation
+from jaxshed.uncertainty.validation import agreement, coverage, shape
+from jaxshed.workflows.validation import validate
 
 QUICK = ("run.solver=cellular", "run.duration=12 min")
 

@@ -1,7 +1,7 @@
 """Runs the samples of Markdown pages in the working directory, in one process so that they compile once.
 
 A block with a title is saved as that file, and a Python block is executed. The lines of a console block are
-run as commands on the first page only; later pages may rely on what those left.
+run as commands. Later pages rely on what the first has left, so only their `jaxshed run` is run.
 """
 
 import re
@@ -16,17 +16,19 @@ from jaxshed.cli.main import main
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
 
 
-def run_page(page, commands):
+def run_page(page, is_first):
     names = {"__name__": "__main__"}
     for language, title, text in BLOCK.findall(page.read_text("utf-8")):
         if title:
             Path(title).write_text(text, "utf-8")
         elif language == "python":
             exec(compile(text, page.name, "exec"), names)
-        elif commands:
+        elif language != "text":
             assert language == "console", f"{page.name} has a {language} block that nothing runs"
             for line in text.splitlines():
                 program, *arguments = shlex.split(line, comments=True)
+                if not is_first and arguments[0] != "run":
+                    continue
                 assert program == "jaxshed" and main(arguments) == 0, line
             jax.config.update("jax_enable_x64", False)
     jax.config.update("jax_enable_x64", False)
@@ -34,4 +36,4 @@ def run_page(page, commands):
 
 if __name__ == "__main__":
     for number, page in enumerate(sys.argv[1:]):
-        run_page(Path(page), commands=number == 0)
+        run_page(Path(page), is_first=number == 0)

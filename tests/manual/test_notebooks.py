@@ -23,7 +23,7 @@ def test_it_runs_and_draws(path, cache, tmp_path, monkeypatch):
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, as_version=4)
-    share = f"from jaxshed.numerics.programs import keep_programs; keep_programs({str(cache / 'programs')!r})"
+    share = f"from jaxshed.runtime.cache import keep_programs; keep_programs({str(cache / 'programs')!r})"
     notebook.cells.insert(0, nbformat.v4.new_code_cell(f"import gc; gc.set_threshold(100_000); {share}"))
     NotebookClient(notebook, startup_timeout=300, resources={"metadata": {"path": str(tmp_path)}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]

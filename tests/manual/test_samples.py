@@ -20,6 +20,8 @@ def test_the_tutorial_and_the_readme_run_as_written(tmp_path):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     assert "Warning:" not in done.stderr
+    shown = pages[1].read_text("utf-8").split("```text\n")[1].split("Uncertainty:")[0]
+    assert "Peak discharge" in shown and shown in done.stdout
 
     def summary(name):
         return json.loads((tmp_path / "results" / name / "summary.json").read_text("utf-8"))

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxshed.numerics import reversal
-from jaxshed.numerics.march import AbstractProcess, march
+from jaxshed.numerics.time_loop import AbstractProcess, march
 
 TIMES = jnp.array([0.0, 0.5, 0.5, 1.25, 3.0, 3.0])
 POINT = jnp.array([0.7, 1.3])
@@ -79,7 +78,7 @@ def test_transformations_compose(name):
 
 @pytest.mark.parametrize("step", [0.11, 0.02, 3e-4])
 def test_a_run_far_longer_than_its_checkpoints_is_reversed(monkeypatch, step):
-    monkeypatch.setattr(reversal, "CHECKPOINT_BYTES", 0)
+    monkeypatch.setattr("jaxshed.runtime.memory.BUDGET", 0)
     np.testing.assert_allclose(jax.grad(marched)(POINT, step), jax.grad(exact)(POINT), rtol=1e-10)
 
 

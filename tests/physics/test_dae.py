@@ -9,10 +9,10 @@ import pytest
 from basins import MM_PER_HOUR, SHAPE, TIMES, rough_model
 
 from jaxshed.errors import InputError
-from jaxshed.physics.boundaries import Inflow, Stage
-from jaxshed.physics.dae import DAE, AppendixInfiltration, BDFStep
-from jaxshed.physics.linearised import check_structure, linearise, measurement_matrix
-from jaxshed.solvers.full import FullSystem, solve_step
+from jaxshed.physics.forcing.boundaries import Inflow, Stage
+from jaxshed.reference.dae import DAE, AppendixInfiltration, BDFStep
+from jaxshed.reference.full_system import FullSystem, solve_step
+from jaxshed.reference.linearised import check_structure, linearise, measurement_matrix
 from jaxshed.solvers.implicit import Implicit
 from jaxshed.solvers.simulate import simulate
 
@@ -92,10 +92,31 @@ def test_coloured_jacobians_equal_dense_ones(step):
         np.testing.assert_allclose(np.ravel(product), np.ravel(x) @ expected, rtol=1e-10, atol=1e-14)
 
 
-def test_the_system_has_index_one_and_is_regular_wet_or_dry(step):
+def test_the_constraints_are_explicit_in_the_discharges_wet_or_dry(step):
+    """The index is one because ∂g/∂Q is the identity. The residual's algebraic rows are −Δt g."""
+    differential = 2 * step.previous[0].size
+    for x in (step.previous, jnp.zeros_like(step.previous)):
+        block = linearise(step, x).A.as_sparse().toarray()[differential:, differential:]
+        np.testing.assert_allclose(block, -30 * np.eye(len(block)), atol=1e-12)
+
+
+class DepthConstraint(BDFStep):
+    """One constraint fixes a depth in place of a discharge, which raises the index."""
+
+    def residual(self, x, theta=None):
+        return super().residual(x, theta).at[5, 2, 2].set(x[0, 2, 2] - 0.01)
+
+
+def test_a_system_of_higher_index_is_told_apart(step):
+    higher = check_structure(DepthConstraint(step.dae, step.previous, 0.0, 30.0), step.previous)
+    assert higher.regular and not higher.index_one
+    assert check_structure(step, step.previous).index_one
+
+
+def test_the_system_is_regular_wet_or_dry(step):
     for x in (step.previous, jnp.zeros_like(step.previous)):
         found = check_structure(step, x)
-        assert found.index_one and found.regular
+        assert found.regular
         pencil = linearise(step, x).A.as_sparse().toarray() / 30
         assert found.log_pencil == pytest.approx(np.linalg.slogdet(pencil)[1])
     assert not check_structure(step, step.previous * np.nan).regular

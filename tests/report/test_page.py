@@ -7,13 +7,13 @@ import xarray as xr
 from small_run import FORMULA, MARKUP, PLAIN, small_case, small_results
 
 from jaxshed.case.case import Readings
-from jaxshed.case.results_files import load_results
-from jaxshed.case.results_text import number
-from jaxshed.case.run import run
 from jaxshed.report.charts import Panel, Trace, chart
 from jaxshed.report.page import Section, page
-from jaxshed.report.run_page import run_page
-from jaxshed.report.save import save_results
+from jaxshed.report.run.page import run_page
+from jaxshed.report.run.save import save_results
+from jaxshed.results.files import load_results
+from jaxshed.results.text import number
+from jaxshed.workflows.run import run
 
 
 @pytest.fixture(scope="module")
@@ -61,7 +61,7 @@ def test_the_answer_comes_first_and_hover_gives_the_values(show):
         "Hydrographs",
         "Maps",
         "Exceedance",
-        "Where the doubt comes from",
+        "Where the uncertainty comes from",
         "Water balance",
         "Settings",
     ]

@@ -8,9 +8,9 @@ import rasterio
 import xarray as xr
 from small_run import CRS, FORMULA, MARKUP, PLAIN, TRANSFORM, bed, small_results
 
-from jaxshed.case.results_files import load_results
 from jaxshed.errors import InputError
-from jaxshed.report.save import save_results
+from jaxshed.report.run.save import save_results
+from jaxshed.results.files import load_results
 
 
 @pytest.fixture(scope="module")

@@ -7,14 +7,14 @@ from pathlib import Path
 
 import pytest
 
-from jaxshed.case.folder import check_folder, publish
 from jaxshed.errors import InputError
+from jaxshed.io.folder import check_folder, publish
 
 NAMES = ("a.csv", "b.nc", "summary.json")
 WRITER = f"""
 import itertools, os, sys
 from pathlib import Path
-from jaxshed.case.folder import publish
+from jaxshed.io.folder import publish
 
 def write(text, names={NAMES}):
     with publish(Path(sys.argv[1]), {NAMES}) as staging:

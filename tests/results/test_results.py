@@ -9,10 +9,10 @@ import pytest
 from matplotlib.figure import Figure
 from small_run import MARKUP, PLAIN, small_case, small_results
 
-from jaxshed.case.progress import progress_bar
-from jaxshed.case.results_text import number, percent
-from jaxshed.case.run import run
 from jaxshed.errors import InputError
+from jaxshed.results.text import number, percent
+from jaxshed.runtime.progress import progress_bar
+from jaxshed.workflows.run import run
 
 
 def test_a_series_is_drawn_on_the_given_axes_and_names_are_not_mathtext():

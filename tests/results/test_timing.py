@@ -3,7 +3,7 @@ import time
 import jax
 import numpy as np
 
-from jaxshed.case.timing import timed, union_length
+from jaxshed.runtime.timing import timed, union_length
 
 
 def test_nested_and_overlapping_spans_count_once():

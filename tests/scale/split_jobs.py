@@ -10,7 +10,7 @@ import numpy as np
 from basins import SITES, TIMES, rough_model
 
 from jaxshed.cli import devices
-from jaxshed.numerics.spread import split
+from jaxshed.runtime.sharding import split
 from jaxshed.solvers.inertial import Inertial
 from jaxshed.uncertainty.propagate import propagate
 from jaxshed.uncertainty.sources import Uncertainty
@@ -37,16 +37,16 @@ def main(folder):
     gc.set_threshold(100_000)
     gathered = []
     with devices.chosen(argparse.Namespace(split="runs", device="cpu")):
-        from jaxshed.numerics import spread
+        from jaxshed.runtime import sharding
 
-        gather = spread._gather
+        gather = sharding._gather
 
         def watched(tree):
             cut = [a for a in jax.tree.leaves(tree) if not a.is_fully_replicated]
             gathered.append(max(len(a.sharding.device_set) for a in cut))
             return gather(tree)
 
-        spread._gather = watched
+        sharding._gather = watched
         for job, (what, _) in JOBS.items():
             gathered.clear()
             with split(what):

@@ -8,9 +8,9 @@ import pytest
 from basins import SITES, TIMES, rough_model
 
 from jaxshed.solvers.simulate import make_plan
+from jaxshed.uncertainty.linear.tangent import carry_factor, linearise
 from jaxshed.uncertainty.sources import Uncertainty
 from jaxshed.uncertainty.space import ErrorSpace
-from jaxshed.uncertainty.tangent import carry_factor, linearise
 
 MODEL = rough_model()
 PLAN = make_plan(MODEL, TIMES, None, SITES, None)

@@ -7,10 +7,10 @@ import pytest
 from basins import CELL, MM_PER_HOUR, SHAPE, SITES, TIMES, rough_bed, rough_model
 
 from jaxshed.case.load import load_case
-from jaxshed.physics.boundaries import Inflow, Stage
-from jaxshed.physics.infiltration import Soil
+from jaxshed.physics.forcing.boundaries import Inflow, Stage
+from jaxshed.physics.forcing.rain import Rain
+from jaxshed.physics.losses.green_ampt import Soil
 from jaxshed.physics.model import Model
-from jaxshed.physics.rain import Rain
 from jaxshed.solvers.cellular import Cellular
 from jaxshed.solvers.inertial import Inertial
 from jaxshed.solvers.simulate import simulate

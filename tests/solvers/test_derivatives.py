@@ -1,5 +1,7 @@
 """Derivatives through a whole storm, with wetting, drying and a pond."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,25 +10,34 @@ import pytest
 from basins import CELL, SHAPE, SITES, TIMES, rough_bed, rough_model
 
 from jaxshed import Grid, Implicit, simulate
-from jaxshed.physics.model import PARAMETERS
+from jaxshed.numerics.checkpointing import MOST_CHECKPOINTS
+from jaxshed.solvers.simulate import make_plan
 
 MODEL = rough_model()
 INPUTS = {"bed": jnp.asarray(rough_bed()), "rain": MODEL.rain.rates} | {
-    n: MODEL.parameter(n) for n in PARAMETERS
+    n: MODEL.parameter(n) for n in MODEL.parameter_names
 }
 FIXED = Implicit(step=20.0)
+FLASHY = INPUTS | {"manning": INPUTS["manning"] / 3, "rain": 2 * INPUTS["rain"]}
+CASES = {"gentle": INPUTS, "flashy": FLASHY, "steep": FLASHY | {"bed": 5 * INPUTS["bed"]}}
+
+
+def model_of(inputs):
+    model = eqx.tree_at(lambda m: (m.grid, m.rain.rates), MODEL, (Grid(inputs["bed"], CELL), inputs["rain"]))
+    return model.with_parameters(**{name: inputs[name] for name in MODEL.parameter_names})
 
 
 def flood(inputs, solver):
-    model = eqx.tree_at(lambda m: (m.grid, m.rain.rates), MODEL, (Grid(inputs["bed"], CELL), inputs["rain"]))
-    model = model.with_parameters(**{name: inputs[name] for name in PARAMETERS})
-    return simulate(model, TIMES, solver=solver, sites=SITES, map_times=TIMES[3::4], throw=False)
+    return simulate(model_of(inputs), TIMES, solver=solver, sites=SITES, map_times=TIMES[3::4], throw=False)
+
+
+def score(solution, rows=slice(None)):
+    maps = solution.maps.depth.sum() + 100 * solution.maps.infiltration.var() + solution.max_depth.sum()
+    return 100 * jnp.sum(solution.series.discharge[rows] ** 2) + maps + solution.balance.outflow / 10
 
 
 def loss(inputs, solver):
-    solution = flood(inputs, solver)
-    maps = solution.maps.depth.sum() + 100 * solution.maps.infiltration.var() + solution.max_depth.sum()
-    return 100 * jnp.sum(solution.series.discharge**2) + maps + solution.balance.outflow / 10
+    return score(flood(inputs, solver))
 
 
 value, gradient = eqx.filter_jit(loss), eqx.filter_jit(jax.grad(loss))
@@ -62,12 +73,52 @@ def test_both_modes_match_central_differences(name):
     assert jnp.vdot(gradient(INPUTS, FIXED)[name], direction[name]) == pytest.approx(difference, rel=1e-5)
 
 
+@eqx.filter_jit
+def advance(process, state, until):
+    return process.apply(state, process.decide(state, until))
+
+
+@functools.cache
+def chosen_steps(case):
+    """The times at which error control ends its steps."""
+    model = model_of(CASES[case])
+    process = make_plan(model, TIMES, Implicit(), SITES, None).flood(model)
+    state, ends = eqx.filter_jit(type(process).begin)(process, jnp.zeros(())), [0.0]
+    for until in TIMES:
+        while state.time < until:
+            state = advance(process, state, jnp.asarray(until))
+            ends.append(float(state.time))
+    return np.array(ends)
+
+
+def replayed_loss(inputs, ends):
+    """Steps end on output times, so a long fixed step repeats `ends`. Its equations are solved to 1e-9."""
+    options = {"solver": Implicit(step=1e4, order=2), "sites": SITES, "map_times": TIMES[3::4]}
+    solution = simulate(model_of(inputs), ends, **options)
+    assert solution.steps == len(ends) - 1
+    return float(score(jax.device_get(solution), np.searchsorted(ends, TIMES)))
+
+
 @pytest.mark.parametrize("name", INPUTS)
-def test_step_control_gives_nearly_the_same_gradient(name):
-    chosen, fixed = (
-        jnp.vdot(gradient(INPUTS, s)[name], direction_of(name)[name]) for s in (Implicit(), FIXED)
+@pytest.mark.parametrize("case", CASES)
+def test_step_control_matches_central_differences_over_the_same_steps(case, name):
+    inputs, direction, step = CASES[case], direction_of(name), 1e-6
+    up, down = (
+        replayed_loss(jax.tree.map(lambda x, d, s=s: x + s * d, inputs, direction), chosen_steps(case))
+        for s in (step, -step)
     )
-    assert chosen == pytest.approx(float(fixed), rel=0.25)
+    found = jnp.vdot(gradient(inputs, Implicit())[name], direction[name])
+    assert found == pytest.approx((up - down) / (2 * step), rel=1e-3)
+
+
+def test_a_replay_takes_the_given_steps_and_then_chooses_its_own():
+    process = make_plan(MODEL, TIMES, Implicit(), SITES, None).flood(MODEL)
+    replay = process.replay(jnp.array([7.0, 100.0]))
+    state, ends = eqx.filter_jit(type(process).begin)(process, jnp.zeros(())), []
+    for _ in range(3):
+        state = advance(replay, state, jnp.asarray(290.0))
+        ends.append(float(state.time))
+    assert ends[:2] == [7, 100] and 100 < ends[2] < 290
 
 
 @pytest.mark.parametrize("solver", [FIXED, Implicit()])
@@ -93,3 +144,12 @@ def test_vmap_gives_each_member_its_own_steps():
     alone = simulate(eqx.tree_at(lambda m: m.rain.rates, MODEL, 3 * INPUTS["rain"]), TIMES, sites=SITES)
     assert together.steps[0] < together.steps[1]
     assert together.balance.outflow[1] == pytest.approx(float(alone.balance.outflow), rel=1e-4)
+
+
+def test_the_rows_of_a_jacobian_share_their_checkpoints():
+    def outflow(manning):
+        return flood(INPUTS | {"manning": manning}, FIXED).series.discharge[:3, 0]
+
+    program = jax.jit(jax.jacrev(outflow)).lower(INPUTS["manning"]).as_text()
+    stack = f"{MOST_CHECKPOINTS}x{SHAPE[0]}x{SHAPE[1]}x"
+    assert f"<{stack}" in program and f"<3x{stack}" not in program

@@ -7,8 +7,8 @@ from basins import CELL, SHAPE, field, rough_bed, rough_model
 from scipy import stats
 
 from jaxshed import Factor, InputError, Source, Uncertainty, interval
-from jaxshed.uncertainty.directions import choose_directions
 from jaxshed.uncertainty.intervals import exceedance
+from jaxshed.uncertainty.linear.covariance_factor import choose_factor
 from jaxshed.uncertainty.monte_carlo import sample_errors
 from jaxshed.uncertainty.space import ErrorSpace
 
@@ -56,11 +56,14 @@ def test_sources_are_correlated_as_stated_and_stratified():
     assert sorted(np.floor(500 * stats.norm.cdf(z[:, 0]))) == list(range(500))
 
 
-def test_the_moisture_deficit_is_a_truncated_normal():
-    space, mean = space_of(moisture_deficit=2.0), np.asarray(HOLED.soil.moisture_deficit)
-    for z in (-3.0, 0.4, 3.0):
-        exact = stats.truncnorm.ppf(stats.norm.cdf(z), -0.5, (1 - mean) / (2 * mean), mean, 2 * mean)
-        np.testing.assert_allclose(space.realise(np.array([z])).soil.moisture_deficit, exact, rtol=1e-8)
+@pytest.mark.parametrize(("value", "cv"), [(0.15, 0.12), (0.4, 0.2), (0.75, 0.05), (0.9, 0.05)])
+def test_a_bounded_parameter_keeps_its_mean_its_spread_and_its_range(value, cv):
+    space = ErrorSpace(HOLED.with_parameters(moisture_deficit=value), Uncertainty(moisture_deficit=cv), 600.0)
+    z, weights = np.polynomial.hermite_e.hermegauss(30)
+    drawn = np.array([space.realise(np.array([node])).soil.moisture_deficit for node in z])
+    mean = np.average(drawn, weights=weights)
+    assert mean == pytest.approx(value, rel=1e-3) and drawn.min() > 0 and drawn.max() < 1
+    assert np.sqrt(np.average((drawn - mean) ** 2, weights=weights)) == pytest.approx(cv * value, rel=0.04)
 
 
 def test_a_factor_has_the_covariance_of_its_members():
@@ -74,8 +77,8 @@ def test_modes_and_probes_drop_no_variance():
     space, target = space_of(conductivity=Source(0.2, 15.0)), field(1, 1, 3).ravel()
 
     def estimate(seed):
-        directions = choose_directions(space, 8, seed, target[None])
-        columns = np.array([directions.column(i) for i in range(len(directions))])
+        covariance_factor = choose_factor(space, 8, seed, target[None])
+        columns = np.array([covariance_factor.column(i) for i in range(len(covariance_factor))])
         assert np.sum((columns @ target) ** 2) == pytest.approx(target @ space.correlate(target))
         return np.sum(columns**2, axis=0)[np.asarray(HOLED.grid.mask).ravel()]
 
@@ -128,5 +131,5 @@ def test_bad_sources_are_named(make, words):
 
 def test_a_field_with_no_gradient_still_has_a_mode_for_second_order():
     space = space_of(conductivity=Source(0.5, 0.0))
-    directions = choose_directions(space, 8, gradients=np.zeros((2, space.size)))
-    assert list(directions.is_probe) == [False] + 7 * [True]
+    covariance_factor = choose_factor(space, 8, gradients=np.zeros((2, space.size)))
+    assert list(covariance_factor.is_probe) == [False] + 7 * [True]

@@ -8,16 +8,16 @@ from basins import MM_PER_HOUR
 from scipy.linalg import block_diag
 
 from jaxshed.errors import InputError
-from jaxshed.physics.dae import DAE, BDFStep
-from jaxshed.physics.infiltration import Soil
+from jaxshed.observations.gauge import Gauge
+from jaxshed.physics.forcing.rain import Rain
+from jaxshed.physics.losses.green_ampt import Soil
 from jaxshed.physics.model import Model
-from jaxshed.physics.rain import Rain
+from jaxshed.reference.algorithm_1 import paper_variance
+from jaxshed.reference.dae import DAE, BDFStep
+from jaxshed.reference.stacked import stacked_covariance
 from jaxshed.solvers.cellular import Cellular
 from jaxshed.solvers.simulate import make_plan
 from jaxshed.terrain.grid import Grid
-from jaxshed.uncertainty.gauge import Gauge
-from jaxshed.uncertainty.paper import paper_variance
-from jaxshed.uncertainty.paper_stacked import stacked_covariance
 from jaxshed.uncertainty.sources import Uncertainty
 
 CVS = np.array([0.25, 0.2, 0.25, 0.1, 0.12])

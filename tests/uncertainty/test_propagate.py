@@ -10,10 +10,10 @@ from basins import MM_PER_HOUR, SHAPE, SITES, TIMES, field, rough_model
 from jaxshed import Implicit, Rain, Soil, Source, Uncertainty, propagate
 from jaxshed.solvers.simulate import make_plan
 from jaxshed.uncertainty import monte_carlo as sampling
-from jaxshed.uncertainty.adjoint import gradients, key_outputs
 from jaxshed.uncertainty.ensemble import run_members
+from jaxshed.uncertainty.linear.adjoint import gradients, key_outputs
+from jaxshed.uncertainty.linear.tangent import carry_factor, linearise
 from jaxshed.uncertainty.space import ErrorSpace
-from jaxshed.uncertainty.tangent import carry_factor, linearise
 
 FIVE = Uncertainty(0.25, 0.2, 0.25, 0.1, 0.12)
 FIELDS = Uncertainty(rain=Source(0.2, 20.0), conductivity=Source(0.3, 0.0))
@@ -62,6 +62,16 @@ def test_forward_and_adjoint_variances_agree():
     np.testing.assert_allclose(np.concatenate([sampled.std.peak, sampled.std.volume]), exact, rtol=1e-6)
     errors = np.abs(sampled.std.max_depth / forward.std.max_depth - 1)
     assert 0 < np.median(errors) < 2 * sampled.std_error < 0.5
+
+
+@pytest.mark.parametrize("rain", [(90, 50), (30, 25)])
+def test_the_default_std_is_that_of_tight_linear_solves(rain):
+    found = estimate(rain, "first-order").std
+    tight = estimate(rain, "first-order", solver=Implicit(derivative_tolerance=1e-10)).std
+    assert (found.peak != tight.peak).all()
+    np.testing.assert_allclose([found.peak, found.volume], [tight.peak, tight.volume], rtol=0.01)
+    for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(tight), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=0.01 * theirs.max())
 
 
 def test_shares_sum_to_one():

@@ -6,15 +6,15 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxshed.case.limits import check_memory
-from jaxshed.case.readers.clock import Clock
-from jaxshed.case.readers.series import read_quantity
 from jaxshed.case.sections.domain import Domain
 from jaxshed.case.settings import Values, one_of
-from jaxshed.case.text import Warn, naming
 from jaxshed.errors import InputError
+from jaxshed.io.clock import Clock
+from jaxshed.io.tables.series import read_quantity
+from jaxshed.io.text import Warn, naming
 from jaxshed.numerics.arrays import as_float
-from jaxshed.physics.boundaries import Inflow, Stage
+from jaxshed.physics.forcing.boundaries import Inflow, Stage
+from jaxshed.runtime.memory import check_memory
 from jaxshed.terrain.grid import Grid
 
 Curve = tuple[np.ndarray, np.ndarray]

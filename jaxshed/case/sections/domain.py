@@ -10,14 +10,16 @@ import numpy as np
 from affine import Affine
 from scipy import ndimage
 
-from jaxshed.case.limits import TERRAIN_BYTES, check_limit, check_memory
-from jaxshed.case.readers.frame import Frame, is_empty, metric_frame, parse_crs, same_crs
-from jaxshed.case.readers.raster import Raster, open_raster
-from jaxshed.case.readers.shapes import Shapes, read_shapes
+from jaxshed.case.limits import TERRAIN_BYTES, check_limit
 from jaxshed.case.settings import Values
-from jaxshed.case.text import Warn, label, naming
-from jaxshed.case.units import dimension_of, parse_unit, settle_unit
 from jaxshed.errors import InputError
+from jaxshed.io.rasters.frame import Frame, is_empty, metric_frame, parse_crs, same_crs
+from jaxshed.io.rasters.opening import open_raster
+from jaxshed.io.rasters.raster import Raster
+from jaxshed.io.shapes import Shapes, read_shapes
+from jaxshed.io.text import Warn, label, naming
+from jaxshed.io.units import dimension_of, parse_unit, settle_unit
+from jaxshed.runtime.memory import check_memory
 from jaxshed.terrain.catchment import Cell
 from jaxshed.terrain.drainage import rim
 from jaxshed.terrain.preparation import Recipe, Terrain, prepare

@@ -1,16 +1,25 @@
 """[surface] and [soil]: the parameters of the ground."""
 
+import pkgutil
 from typing import Any
 
 import numpy as np
 
-from jaxshed.case.builtin import TEXTURE_COLUMNS, TEXTURE_UNITS, TEXTURES
 from jaxshed.case.case import Classes
+from jaxshed.case.published.ground import TEXTURE_COLUMNS, TEXTURE_UNITS, TEXTURES
+from jaxshed.case.sections.curve_numbers import read_by_soil_group
 from jaxshed.case.sections.fields import FieldReader
 from jaxshed.case.settings import Values
 from jaxshed.errors import InputError
-from jaxshed.physics.infiltration import Soil
-from jaxshed.physics.model import SOIL_PARAMETERS
+from jaxshed.io.text import naming
+from jaxshed.physics.parameters import GREEN_AMPT, IMPERVIOUS, LOSS_MODELS, LossModel
+
+_SUPPLIES = {
+    "texture": "conductivity",
+    "initial_saturation": "moisture_deficit",
+    "soil_group": "curve_number",
+}
+"""Keys that stand in for a parameter, and so choose its loss model."""
 
 
 def read_surface(values: Values, fields: FieldReader) -> dict[str, Any]:
@@ -27,18 +36,51 @@ def read_soil(values: Values | None, fields: FieldReader) -> dict[str, Any]:
     """The model's `soil` and `initial_infiltration`."""
     if values is None:
         return {}
-    given = {name: fields.read(f"soil.{name}", value) for name, value in values.items() if value is not None}
+    model = _chosen_model([name for name, value in values.items() if value is not None])
+    stated, given = {name: value for name, value in values.items() if value is not None}, {}
+    if "soil_group" in stated:
+        cover, group = stated.pop("curve_number", None), stated.pop("soil_group")
+        given["curve_number"] = read_by_soil_group(cover, group, fields)
+    given |= {name: fields.read(f"soil.{name}", value) for name, value in stated.items()}
+    if model is GREEN_AMPT:
+        given = _with_texture(given, fields)
+    for parameter in model.parameters:
+        if parameter.name not in given and not parameter.optional:
+            other = ", or give soil.texture" if model is GREEN_AMPT else ""
+            raise InputError(f"soil.{parameter.name} is missing from the {model.title} model. Add it{other}.")
+    parameters = {name: given[name] for name in (*model.names, IMPERVIOUS.name) if name in given}
+    with naming("soil"):
+        soil = pkgutil.resolve_name(f"jaxshed.physics.losses.{model.where}")(**parameters)
+    return {"soil": soil, "initial_infiltration": given["initial_infiltration"]}
+
+
+def _chosen_model(keys: list[str]) -> LossModel:
+    """The one loss model to which the keys of [soil] belong."""
+    implied = {_SUPPLIES.get(key, key): key for key in keys}
+    chosen = {
+        model: implied[name] for model in LOSS_MODELS for name in reversed(model.names) if name in implied
+    }
+    if len(chosen) > 1:
+        mixed = " and ".join(f"{key} ({model.title})" for model, key in chosen.items())
+        raise InputError(f"soil: {mixed} belong to different loss models. Keep the keys of one.")
+    if not chosen:
+        needs = (
+            f"{' and '.join(p.name for p in model.parameters if not p.optional)} for {model.title}"
+            for model in LOSS_MODELS
+        )
+        raise InputError(
+            f"soil has no loss model. Give {'; or '.join(needs)}. Without [soil], nothing infiltrates."
+        )
+    return next(iter(chosen))
+
+
+def _with_texture(given: dict[str, Any], fields: FieldReader) -> dict[str, Any]:
+    """Green-Ampt's parameters, with those that are left out taken from any texture."""
     if {"texture", "initial_saturation", "moisture_deficit"} <= given.keys():
         fields.warn("soil.initial_saturation has no effect beside soil.moisture_deficit.")
     elif ("initial_saturation" in given) != ("texture" in given and "moisture_deficit" not in given):
         raise InputError("soil: give either moisture_deficit, or a texture with its initial_saturation.")
-    if "texture" in given:
-        given = _from_texture(given, fields.classes) | given
-    for name in SOIL_PARAMETERS:
-        if name not in given:
-            raise InputError(f"soil.{name} is missing. Add it, or give soil.texture.")
-    soil = Soil(**{name: given[name] for name in SOIL_PARAMETERS})
-    return {"soil": soil, "initial_infiltration": given["initial_infiltration"]}
+    return _from_texture(given, fields.classes) | given if "texture" in given else given
 
 
 def _from_texture(given: dict[str, Any], classes: dict[str, Classes]) -> dict[str, Any]:

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxshed.case.keys import SOURCES
 from jaxshed.case.limits import check_limit
-from jaxshed.case.readers.clock import Clock, parse_zone
 from jaxshed.case.sections.fields import FieldReader
 from jaxshed.case.settings import Values
-from jaxshed.case.text import Warn, naming
 from jaxshed.errors import InputError
+from jaxshed.io.clock import Clock, parse_zone
+from jaxshed.io.text import Warn, naming
+from jaxshed.physics.model import Model
+from jaxshed.physics.parameters import SOURCES
 from jaxshed.physics.routing import AbstractRouting, DiffusiveRouting, PaperRouting
 
 if TYPE_CHECKING:
@@ -74,12 +75,15 @@ def read_routing(values: Values, law: str, warn: Warn) -> AbstractRouting:
     return DiffusiveRouting(**given)
 
 
-def read_uncertainty(values: Values, fields: FieldReader) -> Uncertainty:
+def read_uncertainty(values: Values, fields: FieldReader, model: Model) -> Uncertainty:
     from jaxshed.uncertainty.sources import Source, Uncertainty
 
     sources: dict[str, Any] = {}
     for name in SOURCES:
         if (value := values[name]) is not None:
+            if name != "rain":
+                with naming(f"uncertainty.{name}"):
+                    model.parameter(name)
             spec = value if isinstance(value, dict) else {"cv": value}
             scales = {key: spec[key] for key in ("length", "time") if spec.get(key) is not None}
             if "time" in scales and name != "rain":
@@ -87,7 +91,13 @@ def read_uncertainty(values: Values, fields: FieldReader) -> Uncertainty:
             cv = fields.read(f"uncertainty.{name}.cv", spec["cv"])
             with naming(f"uncertainty.{name}"):
                 sources[name] = Source(cv, **scales)
+            _notice_limited_spread(name, cv, model, fields.warn)
     fields.classes.pop("cv", None)
+    if sources and values["method"] == "paper":
+        from jaxshed.reference.dae import check_physics
+
+        with naming("uncertainty.method"):
+            check_physics(model)
     correlations: dict[tuple[str, str], float] = {}
     with naming("uncertainty.correlations"):
         for entry in values["correlations"]:
@@ -102,3 +112,16 @@ def read_uncertainty(values: Values, fields: FieldReader) -> Uncertainty:
                 )
             correlations[pair] = entry["coefficient"]
         return Uncertainty(**sources, correlations=correlations)
+
+
+def _notice_limited_spread(name: str, cv: Any, model: Model, warn: Warn) -> None:
+    from jaxshed.uncertainty.prior import bound_of, nearly_bounded
+
+    if math.isfinite(bound_of(name)):
+        values = np.asarray(model.parameter(name))
+        varied = np.asarray(model.grid.mask) & (values > 0)
+        if 2 * np.sum(varied & nearly_bounded(name, values, cv)) > varied.sum():
+            warn(
+                f"uncertainty.{name}: most values above zero are too near {bound_of(name):g} to vary as much "
+                "as stated, so their spread is taken to be smaller."
+            )

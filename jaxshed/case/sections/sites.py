@@ -3,22 +3,17 @@
 import numpy as np
 
 from jaxshed.case.case import Noise, Readings, Site
-from jaxshed.case.keys import MEASURES
 from jaxshed.case.limits import check_limit
-from jaxshed.case.readers.clock import Clock
-from jaxshed.case.readers.series import read_quantity
 from jaxshed.case.sections.domain import Domain
 from jaxshed.case.settings import Values
-from jaxshed.case.text import Warn, naming
-from jaxshed.case.units import parse_quantity
 from jaxshed.errors import InputError
+from jaxshed.io.clock import Clock
+from jaxshed.io.tables.series import read_quantity
+from jaxshed.io.text import Warn, naming
+from jaxshed.io.units import parse_quantity
+from jaxshed.physics.variables import VARIABLES
 from jaxshed.terrain.catchment import Cell, is_beside_stream, snap
 
-_NAMES = {
-    "discharge": ("discharge", "flow", "streamflow", "outflow", "q"),
-    "depth": ("depth", "stage", "level"),
-    "infiltration": ("infiltration",),
-}
 _MOST_RUNOFF = 0.5 / 3600
 """In m/s. Discharge beyond this over the whole domain is likely to be in another unit."""
 _MOST_DEPTH = 30.0
@@ -79,17 +74,23 @@ def _gauge(entry: Values, clock: Clock, duration: float, area: float, warn: Warn
     noise, measures = dict(entry["noise"]), entry["measures"]
     of_nothing = noise["absolute"] and entry["runoff"] is None
     if measures is None and (entry["readings"] or entry["until"] or of_nothing):
-        raise InputError(f"needs `measures`, to say what the gauge reads: {', '.join(MEASURES)}.")
+        raise InputError(f"needs `measures`, to say what the gauge reads: {', '.join(VARIABLES)}.")
+    dimension = VARIABLES[measures].dimension if measures else "length"
     if noise["absolute"] is not None:
         with naming("noise.absolute"):
-            noise["absolute"] = parse_quantity(noise["absolute"], MEASURES.get(measures, "length"))
+            noise["absolute"] = parse_quantity(noise["absolute"], dimension)
             if noise["absolute"] < 0:
                 raise InputError("is negative. Give a standard deviation.")
     if entry["readings"] is not None:
         options = entry["readings"] | {"kind": "cumulative" if measures == "infiltration" else None}
         with naming("readings"):
             times, readings = read_quantity(
-                options, MEASURES[measures], _NAMES[measures], clock, warn, noise=noise["absolute"] or 0
+                options,
+                dimension,
+                (measures, *VARIABLES[measures].aliases),
+                clock,
+                warn,
+                noise=noise["absolute"] or 0,
             )
         gauge["readings"] = Readings(times, readings)
         if not ((times >= 0) & (times <= duration)).any():

@@ -1,0 +1,1 @@
+"""Published tables that a case can name, each with its source."""

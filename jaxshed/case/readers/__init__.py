@@ -1,1 +1,0 @@
-"""Users' files as arrays: tables, times, rasters and shapes."""

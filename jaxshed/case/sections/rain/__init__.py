@@ -1,0 +1,1 @@
+"""[rain] in each of its forms."""

@@ -1,0 +1,82 @@
+"""Design storms: alternating blocks from an intensity-duration curve, Huff's quartiles and the NRCS types."""
+
+import math
+
+import numpy as np
+
+from jaxshed.case.keys import NRCS_STORMS
+from jaxshed.case.limits import check_limit
+from jaxshed.case.published.storms import CURVES
+from jaxshed.case.settings import Values
+from jaxshed.errors import InputError
+from jaxshed.io.clock import Clock
+from jaxshed.io.dates import DAY
+from jaxshed.io.tables.series import read_series, time_columns, value_column
+from jaxshed.io.tables.table import read_table
+from jaxshed.io.text import Warn, label, naming
+from jaxshed.io.units import dimension_of, settle_unit
+
+
+def read_storm(values: Values, warn: Warn) -> tuple[np.ndarray, np.ndarray]:
+    """The edges of the storm's intervals in s, and its intensities in m/s."""
+    name, duration, total = values["storm"], values["duration"], values["depth"]
+    if name in NRCS_STORMS:
+        if not math.isclose(duration or DAY, DAY):
+            raise InputError("rain.duration: an NRCS storm lasts 24 h. Remove it, or choose another storm.")
+        duration = DAY
+    if duration is None:
+        raise InputError("rain.duration is missing. Say how long the storm lasts.")
+    if values["curve"] is None and (name not in CURVES or total is None):
+        other = ", or rain.depth" if name in CURVES else ""
+        raise InputError(f"rain.curve is missing. Give an intensity-duration curve{other}.")
+    if name in CURVES:
+        depths = np.diff(CURVES[name]).astype(float)
+        total = _curve(values, np.array([duration]), warn)[0] if total is None else total
+    else:
+        depths = _alternating_blocks(values, duration, warn)
+        total = depths.sum() if total is None else total
+    return np.linspace(0, duration, len(depths) + 1), depths / depths.sum() * total * len(depths) / duration
+
+
+def _alternating_blocks(values: Values, duration: float, warn: Warn) -> np.ndarray:
+    """The curve's increments, the largest at the peak and the others in turn after and before it."""
+    with naming("rain.block"):
+        check_limit("rain intervals", duration / values["block"], "Lengthen it.")
+        count = round(duration / values["block"])
+        if not math.isclose(count * values["block"], duration, rel_tol=1e-6):
+            raise InputError("does not divide rain.duration. Make the storm a whole number of blocks.")
+    increments = np.diff(_curve(values, np.arange(1, count + 1) / count * duration, warn), prepend=0)
+    if (increments < -1e-12).any():
+        raise InputError("rain.curve gives less rain in a longer time. Check it, or shorten rain.duration.")
+    peak = max(math.ceil(values["peak"] * count - 1e-9) - 1, 0)
+    depths = np.empty(count)
+    depths[np.argsort(np.abs(np.arange(count) - peak - 0.25))] = np.sort(np.maximum(increments, 0))[::-1]
+    return depths
+
+
+def _curve(values: Values, durations: np.ndarray, warn: Warn) -> np.ndarray:
+    """The depth that falls in each of `durations`. A table is interpolated in logarithms."""
+    curve = values["curve"]
+    if isinstance(curve, dict):
+        scale = curve["a"] * curve["return_period"] ** curve["m"]
+        return durations * scale / ((durations + curve["b"]) / 60) ** curve["c"]
+    with naming(f"rain.curve: {label(curve)}"):
+        table = read_table(curve, values, warn)
+        when = time_columns(table, values)
+        if table.unit(when[0], "time") is None and values["time_unit"] is None:
+            raise InputError('states no unit of duration. Give rain.time_unit, or a header "duration [min]".')
+        series = read_series(table, when, value_column(table, values, when), values, Clock())
+        times, stated = series.times.seconds, table.unit(series.column, "rate", "length")
+        series.refuse(~(series.values > 0) | (times <= 0), "or its duration is not positive. Remove the row.")
+        dimension = "length" if dimension_of(values["unit"] or stated) == "length" else "rate"
+        depths = series.values * settle_unit(values["unit"], stated, dimension, "rain.unit")
+        depths = depths * times if dimension == "rate" else depths
+        series.refuse(
+            np.diff(depths, prepend=0) < -1e-12, "is less rain than in a shorter time. Check the unit."
+        )
+        if durations[-1] > times[-1] * (1 + 1e-9):
+            raise InputError(f"ends at {times[-1] / 60:g} min, before the storm does. Add a longer duration.")
+    # Within the shortest duration of the table, its intensity holds.
+    return np.exp(np.interp(np.log(durations), np.log(times), np.log(depths))) * np.minimum(
+        durations / times[0], 1
+    )

@@ -1,0 +1,1 @@
+"""Conditioning one storm's flood and bands on its gauges."""

@@ -1,0 +1,299 @@
+"""A flood with its error bars, given what gauges have read."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxshed.errors import InputError
+from jaxshed.inference.assimilation.assimilate import (
+    Analysis,
+    Assimilation,
+    LinearisedObservations,
+    linearise_at,
+)
+from jaxshed.inference.assimilation.bands import MODEL_ERROR, narrowed, widened
+from jaxshed.inference.assimilation.posterior import Centre, ConditionedSpace, gauge_factor
+from jaxshed.inference.assimilation.sampler import ConditionedSecondOrder, PosteriorSampler
+from jaxshed.numerics.time_loop import Progress
+from jaxshed.observations.gauge import Gauge
+from jaxshed.observations.noise import reading_std
+from jaxshed.observations.quality_control import GaugeCheck, prior_misfit, screen
+from jaxshed.observations.readings import brackets, check_sites, in_span
+from jaxshed.physics.model import Model
+from jaxshed.runtime.tracing import is_transformed
+from jaxshed.solvers.base import AbstractSolver
+from jaxshed.solvers.simulate import Cells, Plan, Seconds, make_plan
+from jaxshed.solvers.state import Solution
+from jaxshed.uncertainty.correlation import Vector
+from jaxshed.uncertainty.ensemble import portion
+from jaxshed.uncertainty.estimate import Estimate
+from jaxshed.uncertainty.intervals import ratio
+from jaxshed.uncertainty.linear.covariance_factor import CovarianceFactor, default_columns
+from jaxshed.uncertainty.linear.first_order import batch_size, first_order
+from jaxshed.uncertainty.monte_carlo import monte_carlo
+from jaxshed.uncertainty.propagate import propagate
+from jaxshed.uncertainty.sources import Uncertainty
+from jaxshed.uncertainty.space import ErrorSpace
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Conditioned(Estimate):
+    """What `condition` returns: an `Estimate` whose `nominal` is still the run at the model's own values.
+
+    Attributes:
+        prior: The estimate without the gauges; None where they played no part, and for the method "paper".
+        model, run: The inputs as the readings correct them, and their flood, whose mass is exact.
+        gauges: What became of each gauge's readings.
+        factors: For each source, the mean of its corrected value as a multiple of the nominal one.
+        errors: The correction, as standardised errors; None without readings.
+    """
+
+    prior: Estimate | None
+    model: Model
+    run: Solution
+    gauges: tuple[GaugeCheck, ...] = ()
+    factors: Mapping[str, float] = field(default_factory=dict)
+    errors: Vector | None = None
+
+
+def condition(
+    model: Model,
+    uncertainty: Uncertainty,
+    times: Seconds,
+    gauges: Sequence[Gauge],
+    *,
+    method: str = "auto",
+    members: int = 100,
+    columns: int | None = None,
+    seed: int = 0,
+    level: float = 0.95,
+    interval: str = "auto",
+    model_error: float = MODEL_ERROR,
+    solver: AbstractSolver | None = None,
+    sites: Cells = (),
+    map_times: Seconds | None = None,
+    progress: Progress | None = None,
+) -> Conditioned:
+    """Propagate uncertainty, and learn from gauges. The other arguments are those of `propagate`.
+
+    Readings correct the rain and the parameters, and so the flood in every cell and at every time. A gauge
+    without values narrows σ and leaves the mean. The method "paper" uses the gauges' times and noise only,
+    and "none" cannot use them at all; both say so in `warnings`. Readings pin the inputs down so well that
+    the model's own error counts, so the bands then include `model_error`, as a share of the flow.
+    """
+    plan = make_plan(model, times, solver, sites, map_times)
+    if is_transformed((model, plan, [source.cv for source in uncertainty.sources.values()])):
+        raise InputError(
+            "condition cannot be traced by jit, vmap or grad. Call it outside the transformation."
+        )
+    check_sites(gauges, plan)
+    assimilator = Assimilator(
+        model, uncertainty, plan, method, members, columns, seed, level, interval, model_error
+    )
+    if method == "paper":
+        return assimilator.by_paper(gauges, progress)
+    share = 0.3 if gauges and method != "none" else 1.0
+    return assimilator.assimilate(
+        assimilator.propagate(portion(progress, plan, 0, share)),
+        gauges,
+        progress=portion(progress, plan, share, 1),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Assimilator:
+    """The settings of `condition`, and its steps."""
+
+    model: Model
+    uncertainty: Uncertainty
+    plan: Plan
+    method: str = "auto"
+    members: int = 100
+    columns: int | None = None
+    seed: int = 0
+    level: float = 0.95
+    interval: str = "auto"
+    model_error: float = MODEL_ERROR
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.model_error <= 1:
+            raise InputError(f"model_error is {self.model_error}. Give a share of the flow, from 0 to 1.")
+
+    @property
+    def space(self) -> ErrorSpace:
+        return ErrorSpace(self.model, self.uncertainty, float(np.asarray(self.plan.times)[-1]))
+
+    def propagate(self, progress: Progress | None = None, gauges: Sequence[Gauge] = ()) -> Estimate:
+        names = ("method", "members", "columns", "seed", "level", "interval")
+        options = {name: getattr(self, name) for name in names} | self.plan._asdict()
+        return propagate(self.model, self.uncertainty, **options, gauges=gauges, progress=progress)
+
+    def by_paper(self, gauges: Sequence[Gauge], progress: Progress | None) -> Conditioned:
+        inside = [gauge.select(in_span(gauge, self.plan.times)) for gauge in gauges]
+        estimate = self.propagate(progress, [gauge for gauge in inside if len(gauge.times)])
+        if estimate.method != "paper":
+            return self.assimilate(estimate, gauges)
+        notice = (
+            'The method "paper" narrows σ at the times of the readings, and leaves the mean whatever they '
+            'say. To learn from their values, use the method "auto".'
+        )
+        return self._uncorrected(estimate, [notice] * any(gauge.values is not None for gauge in gauges))
+
+    def assimilate(
+        self,
+        prior: Estimate,
+        gauges: Sequence[Gauge],
+        start: Vector | None = None,
+        progress: Progress | None = None,
+    ) -> Conditioned:
+        """Condition `prior` on the gauges. The fit sets out from the errors `start`."""
+        if not gauges or prior.method == "none":
+            notice = (
+                "Nothing is uncertain, so the gauges can correct nothing, and their readings are only "
+                'scored. To learn from them, give an uncertainty, and a method other than "none".'
+            )
+            return self._uncorrected(prior, [notice] * bool(gauges))
+        band = prior.lower.series, prior.upper.series
+        checks = tuple(screen(gauge, prior.nominal.times, *band) for gauge in gauges)
+        trusted = [check.trusted for check in checks if check.used.any()]
+        if not trusted:
+            return self._uncorrected(prior, [w for check in checks for w in check.warnings], gauges=checks)
+        space = self.space
+        columns = self.columns or default_columns(space)
+        covariance_factor = gauge_factor(space, self.plan, trusted, prior.nominal.series, columns, self.seed)
+        if all(gauge.values is None for gauge in trusted):
+            return self._narrow(prior, space, covariance_factor, checks, progress)
+        duration = float(np.asarray(self.plan.times)[-1])
+        report = (lambda share: progress(0.5 * share * duration)) if progress else None
+        analysis = Assimilation(space, covariance_factor, self.plan, checks).fit(start, report)
+        return self._correct(prior, space, covariance_factor, analysis, portion(progress, self.plan, 0.5, 1))
+
+    def _narrow(
+        self,
+        prior: Estimate,
+        space: ErrorSpace,
+        covariance_factor: CovarianceFactor,
+        checks: tuple[GaugeCheck, ...],
+        progress: Progress | None,
+    ) -> Conditioned:
+        """For gauges without values: the Kalman update of the covariance, around the nominal run."""
+        before = linearise_at(space, covariance_factor, self.plan, portion(progress, self.plan, 0, 0.5))
+        update = LinearisedObservations.at(before, checks, covariance_factor.is_probe).update
+        zero = np.zeros(space.size)
+        shrunk = ConditionedSpace(space, covariance_factor, Centre(zero, zero), update)
+
+        def column(index: int) -> Vector:
+            return np.asarray(
+                eqx.filter_jit(ConditionedSpace.locate)(shrunk, covariance_factor.column(index), zero)[0]
+            )
+
+        count, part = len(covariance_factor), portion(progress, self.plan, 0.5, 1)
+        after = first_order(space.linear, zero, column, count, batch_size(space, count), self.plan, part)
+        estimate = narrowed(prior, before.variance, after.variance, self.level, self.interval)
+        if prior.shares and before.variance.peak.any():
+            estimate = replace(estimate, shares=after.shares(covariance_factor))
+        warnings = [warning for check in checks for warning in check.warnings]
+        if update.information.sum() < 1e-6:
+            warnings.append("The gauges narrow nothing: in the nominal run, no error changes what they read.")
+        return self._uncorrected(replace(estimate, runs=prior.runs + 2), warnings, prior=prior, gauges=checks)
+
+    def _correct(
+        self,
+        prior: Estimate,
+        space: ErrorSpace,
+        covariance_factor: CovarianceFactor,
+        analysis: Analysis,
+        progress: Progress | None,
+    ) -> Conditioned:
+        """For gauges with values: the bands around the analysis, widened by the model's error."""
+        checks, update = analysis.observations.checks, analysis.observations.update
+        conditioned = ConditionedSpace(space, covariance_factor, analysis.centre, update)
+        linear = linearise_at(conditioned, covariance_factor, self.plan, portion(progress, self.plan, 0, 0.3))
+        sampler = PosteriorSampler(conditioned, covariance_factor, linear, analysis.observations)
+        estimate = self._band(space, sampler, portion(progress, self.plan, 0.3, 1))
+        model, run = conditioned.conditioned_model, linear.solution
+        factors = _factors(space, model, float(np.asarray(self.plan.times)[-1]))
+        excess = prior_misfit(analysis.coefficients, update.variance_reduction.sum())
+        estimate = widened(estimate, run, checks, excess, self.model_error, self.level, self.interval)
+        warnings = [*estimate.warnings, *(warning for check in checks for warning in check.warnings)]
+        warnings += [_too_coarse(check.trusted, run) for check in checks]
+        if excess > 1:
+            needed = ", ".join(f"{name} × {factor:.2g}" for name, factor in factors.items())
+            warnings.append(
+                f"The readings need inputs that the stated uncertainty all but rules out ({needed}), so the "
+                "bands are widened. Check the gauges' units and the rain, or state a wider uncertainty."
+            )
+        if not analysis.converged:
+            warnings.append(
+                "The fit to the readings had not settled when it stopped. Check it in the report."
+            )
+        return _extended(
+            estimate,
+            nominal=prior.nominal,
+            warnings=tuple(filter(None, warnings)),
+            runs=prior.runs + analysis.runs + estimate.runs,
+            prior=prior,
+            model=model,
+            run=run,
+            gauges=checks,
+            factors=factors,
+            errors=analysis.centre.z,
+        )
+
+    def _band(self, space: ErrorSpace, sampler: PosteriorSampler, progress: Progress | None) -> Estimate:
+        """The method's estimate around the conditioned run."""
+        level, family, reason = self.level, self.interval, "as asked"
+        if self.method == "monte-carlo":
+            return monte_carlo(
+                space, self.plan, self.members, self.seed, level, family, progress, run=sampler
+            )
+        if self.method == "first-order":
+            return sampler.linear.estimate(sampler.covariance_factor, level, family, reason=reason)
+        second = ConditionedSecondOrder(space, self.plan, sampler, progress)
+        if self.method == "auto":
+            return second.if_needed(level, family)
+        return second.estimate(level, family, reason)
+
+    def _uncorrected(self, estimate: Estimate, warnings: Sequence[str], **rest: Any) -> Conditioned:
+        rest = {"prior": None, "model": self.model, "run": estimate.nominal} | rest
+        return _extended(estimate, warnings=(*estimate.warnings, *warnings), **rest)
+
+
+def _extended(estimate: Estimate, **changes: Any) -> Conditioned:
+    values = {entry.name: getattr(estimate, entry.name) for entry in fields(Estimate)}
+    return Conditioned(**values | changes)
+
+
+def _factors(space: ErrorSpace, corrected: Model, end: float) -> dict[str, float]:
+    inside = np.asarray(space.model.grid.mask)
+
+    def total(model: Model, name: str) -> float:
+        return float(np.sum(inside * np.asarray(_input_value(model, name, np.asarray(end)))))
+
+    names = dict.fromkeys([*space.cvs, *space.columns])
+    totals = {name: (total(corrected, name), total(space.model, name)) for name in names}
+    return {name: float(ratio(new, old)) if old else 1.0 for name, (new, old) in totals.items()}
+
+
+@eqx.filter_jit
+def _input_value(model: Model, name: str, end: Any) -> Any:
+    return model.rain.depth(0.0, end) if name == "rain" else model.parameter(name)
+
+
+def _too_coarse(gauge: Gauge, run: Solution) -> str:
+    """A warning if a straight line between output times misses the flood by more than the gauge's noise."""
+    values = np.asarray(getattr(run.series, gauge.measures))[:, gauge.site]
+    if len(values) < 3 or gauge.values is None:
+        return ""
+    bend = np.pad(np.abs(np.diff(values, 2)), 1, "edge")
+    before, after, weight = brackets(run.times, gauge.times)
+    error = weight * (1 - weight) * (bend[before] + bend[after]) / 4
+    if np.sum((error / reading_std(gauge, gauge.values)) ** 2) <= len(error) / 4:
+        return ""
+    return (
+        f"{gauge.label} is read between output times that are too far apart to follow the flood. Shorten the "
+        "output interval."
+    )

@@ -1,0 +1,1 @@
+"""Fitting the parameters that several observed storms share."""

@@ -1,0 +1,1 @@
+"""Choosing where the next gauges go."""

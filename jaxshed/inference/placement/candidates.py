@@ -1,0 +1,78 @@
+"""What a gauge would read in every cell, and its derivative along each column of the covariance factor."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxshed.errors import NumericalError
+from jaxshed.numerics.arrays import Plane, as_float
+from jaxshed.numerics.time_loop import Progress, march
+from jaxshed.physics.model import Model
+from jaxshed.solvers.flood import Flood
+from jaxshed.solvers.simulate import Plan, raise_on_failure
+from jaxshed.solvers.state import Series, State
+from jaxshed.uncertainty.ensemble import portion
+from jaxshed.uncertainty.linear.covariance_factor import CovarianceFactor
+from jaxshed.uncertainty.linear.first_order import batch_size
+from jaxshed.uncertainty.linear.tangent import Carried, TangentFlood, for_columns, linearise
+from jaxshed.uncertainty.space import ErrorSpace
+
+
+class Survey(NamedTuple):
+    """The flood at the sites and at the candidate cells, each with its derivative along the columns."""
+
+    series: Series
+    series_factor: Series
+    values: Float[np.ndarray, "cells reading"]
+    factor: Float[np.ndarray, "cells reading columns"]
+
+
+class _Surveyed(TangentFlood):
+    """Keeps each column of one variable's map, where `TangentFlood` keeps the sum of their squares."""
+
+    measures: str = eqx.field(static=True)
+
+    def maps(self, state: Carried) -> Any:
+        def measured(flood: Flood, state: State) -> Plane:
+            values = getattr(flood.maps(state), self.measures)
+            return values.sum(0) if self.measures == "discharge" else values
+
+        return jax.tree.map(lambda leaf: leaf.astype(jnp.float32), self.push(measured, state))
+
+
+def survey(
+    space: ErrorSpace,
+    build: Callable[[Array], Model],
+    z: np.ndarray,
+    covariance_factor: CovarianceFactor,
+    plan: Plan,
+    measures: str,
+    allowed: Bool[np.ndarray, "rows cols"],
+    progress: Progress | None = None,
+) -> Survey:
+    """Linearise `build` at z. The candidates are the `allowed` cells, read at the plan's map times."""
+    plan, count = for_columns(plan), len(covariance_factor)
+    batch, parts = batch_size(space, count), []
+    factor = np.zeros((allowed.sum(), len(plan.map_times), count), np.float32)
+    for first in range(0, count, batch):
+        last = min(first + batch, count)
+        rows = [covariance_factor.column(i) if i < count else 0 * z for i in range(first, first + batch)]
+        model, columns = linearise(build, as_float(z), as_float(np.array(rows)))
+        process = _Surveyed(plan.flood(model), columns, measures)
+        start = eqx.filter_jit(TangentFlood.begin)(process, as_float(0))
+        part = portion(progress, plan, first / count, last / count)
+        marched = march(process, start, plan.times, plan.map_times, part)
+        plain = marched._replace(state=marched.state.state)
+        raise_on_failure(eqx.filter_jit(Flood.conclude)(process.flood, start.time, plain, None, None))  # type: ignore[arg-type]
+        (series, by_time), (values, changes) = jax.device_get((marched.series, marched.maps))
+        factor[..., first:last] = changes[:, : last - first, allowed].transpose(2, 0, 1)
+        parts.append(by_time)
+    if not np.isfinite(factor).all():
+        raise NumericalError("A linear solve for the covariance did not converge. Try a shorter step.")
+    series_factor = jax.tree.map(lambda *leaves: np.concatenate(leaves, 1).swapaxes(0, 1)[:count], *parts)
+    return Survey(series, series_factor, values[:, allowed].T, factor)

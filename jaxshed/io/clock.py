@@ -1,0 +1,113 @@
+"""The one time axis of a case, on which every file's times are placed."""
+
+import re
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from jaxshed.errors import InputError
+from jaxshed.io.dates import Fault, Times, is_moment, parse_times
+from jaxshed.io.units import parse_quantity
+
+_EPOCH = datetime(1970, 1, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Clock:
+    """`origin` is the start of the run, a single time, once that is known."""
+
+    zone: tzinfo | None = None
+    origin: Times | None = None
+
+    @property
+    def start(self) -> datetime | None:
+        if self.origin is None or not self.origin.dated:
+            return None
+        start = _EPOCH + timedelta(seconds=float(self.origin.seconds[0]))
+        if self.origin.offsets is None:
+            return start
+        return start.replace(tzinfo=timezone(timedelta(seconds=float(self.origin.offsets[0]))))
+
+    def localise(self, times: Times, fault: Fault) -> Times:
+        """Give dates without an offset that of the case's zone. An hour that is repeated is read in turn."""
+        if self.zone is None or not times.dated or times.offsets is not None:
+            return times
+        offsets, previous = np.zeros(len(times.seconds)), -np.inf
+        for row, seconds in enumerate(times.seconds):
+            wall = (_EPOCH + timedelta(seconds=seconds)).replace(tzinfo=self.zone)
+            first, second = (
+                (wall.replace(fold=f).utcoffset() or timedelta()).total_seconds() for f in (0, 1)
+            )
+            if first < second:
+                raise fault(
+                    row, f"does not exist in {self.zone}, whose clocks went forward. Check run.timezone."
+                )
+            offsets[row] = first if seconds - first > previous else second
+            previous = seconds - offsets[row]
+        return replace(times, offsets=offsets)
+
+    def anchored(self, times: Times) -> "Clock":
+        """The clock of a run whose rain has these `times`."""
+        offsets = None if times.offsets is None else times.offsets[:1]
+        if self.origin is None:
+            return replace(self, origin=Times(times.seconds[:1], times.dated, offsets))
+        if times.dated and not self.origin.dated:
+            raise InputError("has dates, but run.start is not one. Give run.start as a date and time.")
+        if self.origin.dated and self.origin.offsets is None and times.offsets is not None:
+            nearest = np.argmin(np.abs(times.seconds - self.origin.seconds[0]))
+            return replace(self, origin=replace(self.origin, offsets=times.offsets[nearest : nearest + 1]))
+        return self
+
+    def elapsed(self, times: Times) -> np.ndarray:
+        """Seconds since the start. Numbers count on the rain's axis, or from the start if that is a date."""
+        origin = self.origin or Times(np.zeros(1))
+        if not times.dated:
+            return times.seconds - (0 if origin.dated else origin.seconds[0])
+        if not origin.dated:
+            raise InputError("has dates, but the rain has none. Give run.start as a date and time.")
+        if (times.offsets is None) != (origin.offsets is None):
+            raise InputError(
+                "only some of the case's dates have a UTC offset. Give run.timezone for the others."
+            )
+        return absolute(times) - absolute(origin)[0]
+
+    def moment(self, text: str) -> Times:
+        """A date, a clock time, or a span such as "40 min"."""
+
+        def fault(_: int, problem: str) -> InputError:
+            return InputError(f'"{text}" {problem.replace("Say which with `date_order`, or write", "Write")}')
+
+        if is_moment(text):
+            return self.localise(parse_times([text], None, fault), fault)
+        return Times(np.array([parse_quantity(text, "time")]))
+
+    def since_start(self, text: str) -> float:
+        """The seconds from the start to a date, or those in a span."""
+        moment = self.moment(text)
+        if not is_moment(text):
+            return float(moment.seconds[0])
+        if not moment.dated and self.start is not None:
+            raise InputError(f'"{text}" has no date. Add it, or give the time since the start, as "40 min".')
+        if moment.offsets is None and self.origin is not None:
+            moment = replace(moment, offsets=self.origin.offsets)
+        return float(self.elapsed(moment)[0])
+
+
+def absolute(times: Times) -> np.ndarray:
+    """Seconds on an axis that a change of the clocks does not disturb."""
+    return times.seconds if times.offsets is None else times.seconds - times.offsets
+
+
+def parse_zone(text: str) -> tzinfo:
+    if text.upper() in ("UTC", "GMT", "Z"):
+        return UTC
+    if found := re.fullmatch(r"(?:UTC|GMT)?\s*([-+])(0?\d|1[0-4])(?::?([0-5]\d))?", text, re.I):
+        return timezone(int(found[1] + "1") * timedelta(hours=int(found[2]), minutes=int(found[3] or 0)))
+    try:
+        return ZoneInfo(text)
+    except (KeyError, ValueError, OSError):
+        raise InputError(
+            f'"{text}" is not a time zone. Write one like "America/Phoenix" or "-07:00".'
+        ) from None

@@ -1,0 +1,1 @@
+"""Rasters from files and arrays, and where they lie on the Earth."""

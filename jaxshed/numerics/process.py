@@ -1,0 +1,80 @@
+"""What the time loop marches, and a wrapper that records the steps that it takes."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+StepEnds = Float[Array, " steps"]
+"""The times at which the first steps of a run ended, padded with infinity."""
+_MOST_RECORDED = 2**14
+
+
+class AbstractProcess(eqx.Module):
+    """Something to march through time. Its state is any tree of arrays with an attribute `time`."""
+
+    @abc.abstractmethod
+    def running(self, state: Any, until: Array) -> Bool[Array, ""]: ...
+
+    @abc.abstractmethod
+    def decide(self, state: Any, until: Array) -> Any:
+        """All of a step that is a constant to its derivative, such as its length."""
+
+    @abc.abstractmethod
+    def apply(self, state: Any, decision: Any) -> Any:
+        """The next state."""
+
+    @abc.abstractmethod
+    def series(self, state: Any) -> Any:
+        """What is kept at every output time."""
+
+    @abc.abstractmethod
+    def maps(self, state: Any) -> Any:
+        """What is kept at the map times."""
+
+    @property
+    def replays(self) -> bool:
+        """Whether derivatives are taken through `replay`, in place of this process."""
+        return False
+
+    def replay(self, ends: StepEnds) -> "AbstractProcess":
+        """A more accurate process with the same state, whose steps end at `ends`."""
+        return self
+
+
+class Recorded(NamedTuple):
+    state: Any
+    ends: StepEnds
+    steps: Int[Array, ""]
+
+    @classmethod
+    def of(cls, state: Any) -> "Recorded":
+        return cls(state, jnp.full(_MOST_RECORDED, jnp.inf, state.time.dtype), jnp.int32(0))
+
+    @property
+    def time(self) -> Array:
+        return self.state.time
+
+
+class Recorder(AbstractProcess):
+    """`process`, with the end of each step noted beside its state."""
+
+    process: AbstractProcess
+
+    def running(self, state: Recorded, until: Array) -> Bool[Array, ""]:
+        return self.process.running(state.state, until)
+
+    def decide(self, state: Recorded, until: Array) -> Any:
+        return self.process.decide(state.state, until)
+
+    def apply(self, state: Recorded, decision: Any) -> Recorded:
+        new = self.process.apply(state.state, decision)
+        return Recorded(new, state.ends.at[state.steps].set(new.time, mode="drop"), state.steps + 1)
+
+    def series(self, state: Recorded) -> Any:
+        return self.process.series(state.state)
+
+    def maps(self, state: Recorded) -> Any:
+        return self.process.maps(state.state)

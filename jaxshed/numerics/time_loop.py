@@ -1,0 +1,263 @@
+"""The one time loop: steps of any length that end on the output times, differentiable in every mode."""
+
+import functools
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxshed.numerics.arrays import freeze, materialise
+from jaxshed.numerics.checkpointing import reverse
+from jaxshed.numerics.custom_derivative import differentiate_two_ways
+from jaxshed.numerics.process import AbstractProcess, Recorded, Recorder, StepEnds
+from jaxshed.runtime.buckets import affordable, bucket, lengthen, shorten
+from jaxshed.runtime.cache import cached_jit
+from jaxshed.runtime.sharding import agreed, in_bands, mesh_for
+from jaxshed.runtime.store import Arrays, current_store, is_resumable, pack, unpack
+from jaxshed.runtime.tracing import is_transformed
+
+Times = Float[Array, " times"]
+Progress = Callable[[float], None]
+_LEG_SECONDS = (0.5, 8.0)
+"""Bounds on the wall time of a leg, which is one call of the compiled loop. Legs lengthen as the run goes
+on, because each has to allocate its working memory again."""
+_SPLIT_LEG_SECONDS = 60.0
+"""Longer, because a split grid is copied to its devices and back in every leg."""
+_FEWEST_TIMES, _FEWEST_MAPS = 1024, 16
+
+
+class Marched(NamedTuple):
+    state: Any
+    series: Any
+    maps: Any
+    maps_done: Int[Array, ""]
+
+
+def march(
+    process: AbstractProcess, state: Any, times: Times, map_times: Times, progress: Progress | None = None
+) -> Marched:
+    """Step from `state` through `times`, of which `map_times` are some.
+
+    One compiled loop is run in legs of some seconds. Between them it reports to `progress`, and offers
+    its carry to the current store. A call to the host from inside the loop would keep it out of JAX's
+    persistent cache. Under a transformation such as `jit` there is a single leg, and no report.
+    """
+    if is_transformed((process, state, times, map_times)):
+        return _march(process, state, times, map_times)
+    padded, mesh = _padded(process, state, times, map_times), mesh_for("grid")
+    marched, store = cached_jit(_begin)(process, state, *padded), current_store()
+    leg = functools.partial(in_bands, mesh, _advance) if mesh else cached_jit(_advance, donate=True)
+    key, saved = store.find((process, state.time)) if store else ("", None)
+    first, length = 0, 1 if progress or store else len(times)
+    if store and saved:
+        first, marched = _restore(saved, marched, np.asarray(times), np.asarray(map_times))
+        store.resumed = max(store.resumed, float(marched.state.time))
+    set_out = time.perf_counter()
+    while True:
+        began, last = time.perf_counter(), min(first + length, len(times))
+        last = agreed(last) if mesh else last
+        marched = leg((process, *padded, np.int32(first), np.int32(last)), marched)
+        reached = float(marched.state.time)
+        seconds = _SPLIT_LEG_SECONDS if mesh else np.clip(time.perf_counter() - set_out, *_LEG_SECONDS)
+        fitting = int(length * seconds / (time.perf_counter() - began))
+        if store:
+            arrays = functools.partial(_progress, marched, np.asarray(times)[:last], np.asarray(map_times))
+            store.offer(key, arrays, finished=last == len(times), lasting=is_resumable())
+        if progress:
+            progress(reached)
+        if last == len(times):
+            series, maps = shorten(marched.series, len(times)), shorten(marched.maps, len(map_times))
+            return marched._replace(series=series, maps=maps)
+        first, length = last, max(1, min(4 * length, fitting))
+
+
+def _padded(process: AbstractProcess, state: Any, times: Times, map_times: Times) -> tuple[Times, Times]:
+    """The times padded with infinity, so that runs of different lengths share a compiled program."""
+    counts, sizes = (len(times), len(map_times)), cached_jit(_record_bytes)(process, state)
+    wanted = (
+        bucket(len(times), _FEWEST_TIMES),
+        1 if len(map_times) == 1 else bucket(len(map_times), _FEWEST_MAPS),
+    )
+    lengths = list(map(affordable, counts, wanted, sizes))
+    return lengthen(times, lengths[0], np.inf), lengthen(map_times, lengths[1], np.inf)
+
+
+def _record_bytes(process: AbstractProcess, state: Any) -> list[int]:
+    records = jax.eval_shape(lambda: (process.series(state), process.maps(state)))
+    return [sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(record)) for record in records]
+
+
+def _progress(marched: Marched, times: np.ndarray, map_times: np.ndarray) -> Arrays:
+    """The state and the outputs so far. No step reads the maps, so they are saved in single precision."""
+    done = int(marched.maps_done)
+    series = {name: rows[: len(times)] for name, rows in pack(marched.series, "series").items()}
+    maps = {name: rows[:done].astype(np.float32) for name, rows in pack(marched.maps, "maps").items()}
+    return {"times": times, "map_times": map_times[:done], **pack(marched.state, "state"), **series, **maps}
+
+
+def _restore(saved: Arrays, blank: Marched, times: np.ndarray, map_times: np.ndarray) -> tuple[int, Marched]:
+    """How many output times the saved progress covers, and the carry there; or 0 and `blank` if it cannot."""
+    reached = saved["times"][-1]
+    past, past_maps = times[times <= reached], map_times[map_times <= reached]
+    covered = np.isin(past, saved["times"]).all() and np.isin(past_maps, saved["map_times"]).all()
+    state = pack(blank.state, "state")
+    if (
+        reached > times[-1]
+        or not covered
+        or any(np.shape(saved.get(k, ())) != v.shape for k, v in state.items())
+    ):
+        return 0, blank
+
+    def filled(name: str, wanted: np.ndarray, held: np.ndarray) -> Any:
+        def fill(buffer: Array, rows: np.ndarray) -> Array:
+            values = np.zeros(buffer.shape, buffer.dtype)
+            values[: len(wanted)] = rows[np.searchsorted(held, wanted)]
+            return jnp.array(values)
+
+        return jax.tree.map(fill, getattr(blank, name), unpack(getattr(blank, name), name, saved))
+
+    return len(past), Marched(
+        jax.tree.map(jnp.array, unpack(blank.state, "state", saved)),
+        filled("series", past, saved["times"]),
+        filled("maps", past_maps, saved["map_times"]),
+        jnp.int32(len(past_maps)),
+    )
+
+
+def _begin(process: AbstractProcess, state: Any, times: Times, map_times: Times) -> Marched:
+    def blank(record: Callable[[Any], Any], count: int) -> Any:
+        shapes = jax.eval_shape(lambda: record(state))
+        return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), shapes)
+
+    # Each leg overwrites its input, so the state is copied.
+    series, maps = blank(process.series, len(times)), blank(process.maps, len(map_times))
+    return Marched(jax.tree.map(jnp.copy, state), series, maps, jnp.int32(0))
+
+
+def _advance(route: tuple[Any, ...], marched: Marched) -> Marched:
+    process, times, map_times, first, last = route
+    due = jnp.append(map_times, jnp.inf)
+
+    def to_output(index: Array, marched: Marched) -> Marched:
+        state = lax.while_loop(
+            lambda state: process.running(state, times[index]),
+            lambda state: _apply_once(process, state, _decide(process, state, times[index])),
+            marched.state,
+        )
+        maps, maps_done = lax.while_loop(
+            lambda kept: due[kept[1]] <= times[index],
+            lambda kept: (_put(*kept, materialise(process.maps, state, after=kept[1])), kept[1] + 1),
+            (marched.maps, marched.maps_done),
+        )
+        return Marched(state, _put(marched.series, index, process.series(state)), maps, maps_done)
+
+    return lax.fori_loop(first, last, to_output, marched)
+
+
+def _decide(process: AbstractProcess, state: Any, until: Array) -> Any:
+    return _decide_once(*freeze((process, state)), until)
+
+
+# A reverse pass needs these in several places, and under `jit` each is traced only once.
+_decide_once = eqx.filter_jit(lambda process, state, until: process.decide(state, until))
+_apply_once = eqx.filter_jit(lambda process, state, decision: process.apply(state, decision))
+
+
+def _put(buffers: Any, index: Array, values: Any) -> Any:
+    return jax.tree.map(
+        lambda buffer, value: lax.dynamic_update_index_in_dim(buffer, value, index, 0), buffers, values
+    )
+
+
+@eqx.filter_jit
+def _march(process: AbstractProcess, state: Any, times: Times, map_times: Times) -> Marched:
+    arguments = (process, state, freeze(times), freeze(map_times))
+    return _record(arguments)[0] if process.replays else _differentiable(arguments)
+
+
+def _differentiable(arguments: tuple[Any, ...]) -> Marched:
+    return differentiate_two_ways(_forward, _pull_back, arguments)
+
+
+@eqx.filter_custom_jvp
+def _record(arguments: tuple[Any, ...]) -> tuple[Marched, StepEnds]:
+    """A run and its steps. Its derivatives are those of the process's `replay` over the same steps."""
+    process, state, *times = arguments
+    marched = _forward((Recorder(process), Recorded.of(state), *times))
+    return marched._replace(state=marched.state.state), marched.state.ends
+
+
+@_record.def_jvp
+def _record_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    marched, ends = _record(*primals)
+
+    def replay(arguments: tuple[Any, ...]) -> Marched:
+        return _differentiable((arguments[0].replay(freeze(ends)), *arguments[1:]))
+
+    return (marched, ends), (eqx.filter_jvp(replay, primals, tangents)[1], None)
+
+
+def _forward(arguments: tuple[Any, ...]) -> Marched:
+    process, _, times, map_times = arguments
+    return _advance((process, times, map_times, 0, len(times)), _begin(*arguments))
+
+
+def _pull_back(arguments: tuple[Any, ...], varied: Any, cotangent: Marched) -> Any:
+    """The cotangents of those arguments that `varied` marks."""
+    process, start, times, map_times = arguments
+    varied_process, fixed_process = eqx.partition(process, varied[0])
+    series, maps = (
+        _by_time(times, start.time, cotangent.series),
+        _by_time(map_times, start.time, cotangent.maps),
+    )
+
+    def until(state: Any) -> Array:
+        return times[
+            jnp.minimum(jnp.searchsorted(times, state.time, "right", method="compare_all"), len(times) - 1)
+        ]
+
+    def undo(change: Callable[[Any, Any], Any], state: Any, cotangents: tuple[Any, Any]) -> tuple[Any, Any]:
+        floats, others = eqx.partition(state, eqx.is_inexact_array)
+
+        def observed(varied_process: Any, floats: Any) -> Any:
+            process = eqx.combine(varied_process, fixed_process)
+            new = change(process, eqx.combine(floats, others))
+            return eqx.filter((new, process.series(new), process.maps(new)), eqx.is_inexact_array), new.time
+
+        _, pull, now = jax.vjp(observed, varied_process, floats, has_aux=True)
+        of_process, of_state = pull((cotangents[1], series(now), maps(now)))
+        return jax.tree.map(jnp.add, cotangents[0], of_process), of_state
+
+    cotangents = reverse(
+        start,
+        (jax.tree.map(jnp.zeros_like, varied_process), cotangent.state),
+        running=lambda state: process.running(state, times[-1]),
+        decide=lambda state: _decide(process, state, until(state)),
+        apply=functools.partial(_apply_once, process),
+        undo=lambda state, decision, later: undo(
+            lambda process, state: _apply_once(process, state, decision), state, later
+        ),
+    )
+    of_process, of_state = undo(lambda _, state: state, start, cotangents)
+    return of_process, eqx.filter(of_state, varied[1]), None, None
+
+
+def _by_time(times: Times, start: Array, cotangents: Any) -> Callable[[Array], Any]:
+    """A function that gives the sum of the cotangents recorded at a time."""
+    times = jnp.maximum(times, start)
+    find = functools.partial(jnp.searchsorted, times, method="compare_all")
+    merged = jax.tree.map(
+        lambda leaf: jnp.zeros_like(leaf).at[jnp.searchsorted(times, times)].add(leaf), cotangents
+    )
+
+    def at(now: Array) -> Any:
+        index = jnp.minimum(find(now), len(times) - 1)
+        return jax.tree.map(lambda leaf: jnp.where(times[index] == now, leaf[index], 0), merged)
+
+    return at

@@ -1,0 +1,1 @@
+"""Gauges, their noise, quality control of readings, and scores."""

@@ -1,0 +1,1 @@
+"""Water that enters the domain: rain, inflows and held stages."""

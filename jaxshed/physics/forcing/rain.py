@@ -1,0 +1,80 @@
+"""Rain, which enters a step as its exact integral wherever the breakpoints fall."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxshed.errors import InputError
+from jaxshed.numerics.arrays import Field, as_float
+from jaxshed.runtime.tracing import is_concrete
+
+
+class AbstractRain(eqx.Module):
+    """Rain over the grid through time. Its intensity changes only at `times`, where chosen steps end."""
+
+    times: eqx.AbstractVar[Float[Array, " edges"]]
+
+    @abc.abstractmethod
+    def depth(self, start: ArrayLike, end: ArrayLike) -> Field:
+        """∫ R dt from `start` to `end`, in m, for an interval of any length."""
+
+
+class Rain(AbstractRain):
+    """A stepwise hyetograph. No rain falls before the first time or after the last.
+
+    Args:
+        times: The edges of the intervals, in s.
+        rates: The intensity in each interval, in m/s: a number for each, or a field.
+    """
+
+    times: Float[Array, " edges"] = eqx.field(converter=as_float)
+    rates: Float[Array, "intervals *grid"] = eqx.field(converter=as_float)
+
+    def __check_init__(self) -> None:
+        if self.rates.ndim not in (1, 3) or self.times.shape != (self.rates.shape[0] + 1,):
+            raise InputError(
+                f"Rain has times of shape {self.times.shape} and rates of shape {self.rates.shape}. "
+                "Give one rate, or one field, for each interval between times."
+            )
+        if is_concrete(self.times) and not np.all(np.diff(self.times) >= 0):
+            raise InputError("The times of the rain do not increase. Sort them.")
+        if is_concrete(self.rates) and not np.all(np.isfinite(self.rates) & (np.asarray(self.rates) >= 0)):
+            raise InputError("A rain rate is negative or not finite. Give rates of zero or more, in m/s.")
+
+    @classmethod
+    def constant(cls, rate: ArrayLike, duration: ArrayLike) -> "Rain":
+        """`rate` in m/s from time zero for `duration` seconds."""
+        return cls(jnp.stack([as_float(0), as_float(duration)]), as_float(rate)[None])
+
+    def depth(self, start: ArrayLike, end: ArrayLike) -> Field:
+        return jnp.tensordot(overlap(self.times, start, end), self.rates, 1, precision="highest")
+
+
+def overlap(edges: Float[Array, " edges"], start: ArrayLike, end: ArrayLike) -> Float[Array, " intervals"]:
+    """How long each interval between `edges` lies within [start, end]."""
+    return jnp.diff(jnp.clip(edges, start, end))
+
+
+class ScaledRain(AbstractRain):
+    """Rain times a factor that changes at `edges`. The first and last factors last for ever."""
+
+    rain: AbstractRain
+    edges: Float[Array, " periods-1"]
+    factors: Float[Array, "periods *grid"]
+    times: Float[Array, " edges"]
+
+    def __init__(self, rain: AbstractRain, edges: Array, factors: Array) -> None:
+        self.rain, self.edges, self.factors = rain, edges, factors
+        self.times = jnp.sort(jnp.concatenate([rain.times, edges]))
+
+    def depth(self, start: ArrayLike, end: ArrayLike) -> Field:
+        if not len(self.edges):
+            return self.rain.depth(start, end) * self.factors[0]
+        cuts = jnp.concatenate([as_float(start)[None], jnp.clip(self.edges, start, end), as_float(end)[None]])
+        return jnp.sum(
+            jax.vmap(lambda a, b, f: self.rain.depth(a, b) * f)(cuts[:-1], cuts[1:], self.factors), 0
+        )

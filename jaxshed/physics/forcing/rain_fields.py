@@ -1,0 +1,137 @@
+"""Rain that varies over the grid, stored at its gauges or pixels and spread over the cells at each step."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxshed.errors import InputError
+from jaxshed.numerics.arrays import Plane, as_float
+from jaxshed.physics.forcing.rain import AbstractRain, overlap
+from jaxshed.runtime.tracing import is_concrete
+from jaxshed.terrain.grid import Grid
+
+_CLOSEST = 1e-6
+"""A squared distance in m² that keeps the weight of a gauge finite in its own cell."""
+
+
+class GaugeRain(AbstractRain):
+    """Stepwise hyetographs at gauges, interpolated to the cells. A gauge in a gap is left out for that time.
+
+    Weights are recomputed from the distances at each step, so memory does not grow with the gauges.
+
+    Args:
+        grid: The terrain.
+        times: The edges of the intervals, in s.
+        rates: The intensity in m/s, for each interval and gauge.
+        positions: Of each gauge, in m east and south of the grid's north-west corner.
+        working: False where a gauge has a gap. Where no gauge works, no rain falls.
+        power: Weights are distance to the power of minus this. With None, the nearest gauge is taken.
+    """
+
+    times: Float[Array, " edges"]
+    rates: Float[Array, "intervals gauges"]
+    networks: Bool[Array, "networks gauges"]
+    """Each set of gauges that work together at some time."""
+    network: Int[Array, " intervals"]
+    east: Float[Array, "gauges cols"]
+    south: Float[Array, "gauges rows"]
+    power: float | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        grid: Grid,
+        times: ArrayLike,
+        rates: ArrayLike,
+        positions: ArrayLike,
+        *,
+        working: ArrayLike = True,
+        power: float | None = 2.0,
+    ) -> None:
+        self.times, self.rates, self.power = as_float(times), as_float(rates), power
+        _check_series(self.times, self.rates)
+        points = as_float(positions)
+        if points.shape != (self.rates.shape[1], 2):
+            raise InputError(
+                f"The gauges' positions have shape {points.shape}. Give two numbers for each gauge."
+            )
+        networks, network = np.unique(np.broadcast_to(working, self.rates.shape), axis=0, return_inverse=True)
+        self.networks, self.network = jnp.asarray(networks, bool), jnp.asarray(network.ravel(), jnp.int32)
+        self.east = as_float((np.arange(grid.shape[1]) + 0.5) * grid.dx) - points[:, :1]
+        self.south = as_float((np.arange(grid.shape[0]) + 0.5) * grid.dy) - points[:, 1:]
+
+    def depth(self, start: ArrayLike, end: ArrayLike) -> Plane:
+        spans = overlap(self.times, start, end)
+        in_use = jax.ops.segment_sum(spans, self.network, len(self.networks)) > 0
+
+        def add(depth: Plane, index: Array) -> Plane:
+            caught = jnp.matmul(jnp.where(self.network == index, spans, 0), self.rates, precision="highest")
+            return depth + self._interpolate(caught, self.networks[index])
+
+        def visit(depth: Plane, index: Array) -> tuple[Plane, None]:
+            return lax.cond(in_use[index], add, lambda depth, _: depth, depth, index), None
+
+        return lax.scan(jax.checkpoint(visit), self._plane(0), jnp.arange(len(self.networks)))[0]
+
+    @eqx.filter_jit
+    def mean_rates(self, mask: Bool[Array, "rows cols"]) -> Float[Array, " intervals"]:
+        """The mean intensity over `mask`. The map is linear, so its gradient is each gauge's share."""
+        shares = jax.grad(lambda values, working: jnp.mean(self._interpolate(values, working), where=mask))
+        by_network = lax.map(lambda working: shares(self.rates[0], working), self.networks)
+        return jnp.sum(by_network[self.network] * self.rates, axis=1)
+
+    def _plane(self, value: float) -> Plane:
+        return jnp.full((self.south.shape[1], self.east.shape[1]), value, self.rates.dtype)
+
+    def _interpolate(self, values: Float[Array, " gauges"], working: Bool[Array, " gauges"]) -> Plane:
+        def add(carry: tuple[Plane, Plane], gauge: tuple[Array, ...]) -> tuple[tuple[Plane, Plane], None]:
+            (total, weights), (value, works, east, south) = carry, gauge
+            closeness = works / jnp.maximum(east**2 + south[:, None] ** 2, _CLOSEST)
+            if self.power is None:
+                return (jnp.where(closeness > weights, value, total), jnp.maximum(closeness, weights)), None
+            weight = closeness if self.power == 2 else closeness ** (self.power / 2)
+            return (total + weight * value, weights + weight), None
+
+        gauges = (values, working, self.east, self.south)
+        total, weights = lax.scan(jax.checkpoint(add), (self._plane(0), self._plane(0)), gauges)[0]
+        return total if self.power is None else total / jnp.where(weights > 0, weights, 1)
+
+
+class GridRain(AbstractRain):
+    """Stepwise rain on pixels that are larger than the cells. A cell mixes the few pixels that it overlaps.
+
+    Args:
+        times: The edges of the intervals, in s.
+        rates: The intensity in m/s, for each interval and pixel.
+        pixels: The pixels that each cell overlaps.
+        shares: The share of the cell's area in each of them.
+    """
+
+    times: Float[Array, " edges"] = eqx.field(converter=as_float)
+    rates: Float[Array, "intervals pixels"] = eqx.field(converter=as_float)
+    pixels: Int[Array, "overlaps rows cols"] = eqx.field(
+        converter=lambda index: jnp.asarray(index, jnp.int32)
+    )
+    shares: Float[Array, "overlaps rows cols"] = eqx.field(converter=as_float)
+
+    def __check_init__(self) -> None:
+        _check_series(self.times, self.rates)
+
+    def depth(self, start: ArrayLike, end: ArrayLike) -> Plane:
+        fallen = jnp.matmul(overlap(self.times, start, end), self.rates, precision="highest")
+        mixed = (share * fallen[pixel] for pixel, share in zip(self.pixels, self.shares, strict=True))
+        return sum(mixed, jnp.zeros_like(self.shares[0]))
+
+
+def _check_series(times: Array, rates: Array) -> None:
+    if rates.ndim != 2 or times.shape != (len(rates) + 1,):
+        raise InputError(
+            f"Rain has times of shape {times.shape} and rates of shape {rates.shape}. "
+            "Give a row of rates for each interval between times."
+        )
+    if is_concrete((times, rates)) and not (
+        np.all(np.diff(times) >= 0) and np.all(np.isfinite(rates) & (np.asarray(rates) >= 0))
+    ):
+        raise InputError("Rain needs increasing times, and finite rates of zero or more.")

@@ -1,0 +1,1 @@
+"""Loss models: what the ground takes from the water on it."""

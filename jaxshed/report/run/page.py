@@ -1,0 +1,96 @@
+"""The report of a run: the order of its sections, and those that are words and tables."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from jaxshed.physics.variables import BALANCE
+from jaxshed.report.maps import Basemap
+from jaxshed.report.page import Section, cards, columns, notices, page, table
+from jaxshed.report.run.gauge_sections import conditioning
+from jaxshed.report.run.map_sections import attribution, depth_maps, exceedance
+from jaxshed.report.run.site_sections import hydrographs, scores
+from jaxshed.results.results import Results
+from jaxshed.results.text import answers, band_name, duration, number, percent
+
+
+def run_page(results: Results) -> str:
+    """The text of report.html."""
+    summary = results.summary
+    rain = summary["water_balance"]["rain_m3"] / summary["area_km2"] / 1e3
+    start = f" from {summary['start'].replace('T', ' ')}" if summary["start"] else ""
+    subtitle = (
+        f"{number(rain)} mm of rain on {number(summary['area_km2'])} km², "
+        f"simulated for {duration(float(results.series['time'][-1]))}{start}"
+    )
+    basemap = Basemap(results.fields, summary["sites"])
+    sections = [
+        answer(summary),
+        hydrographs(results),
+        conditioning(results),
+        scores(summary),
+        *(section(results, basemap) for section in (depth_maps, exceedance, attribution)),
+        water_balance(summary),
+        settings(summary),
+    ]
+    return page(summary["name"], subtitle, sections)
+
+
+def answer(summary: Mapping[str, Any]) -> Section:
+    band = band_name(summary)
+    figures = [(a.label, a.value, a.unit, a.band and f"{band}: {a.band}") for a in answers(summary, "outlet")]
+    note = method(summary) if band else "No uncertainty was propagated, so these figures have no bands."
+    parts = [cards(figures), notices(summary["warnings"]), note]
+    if summary["settings"]["terrain"].get("outlet") is None:
+        parts.append("The case has no terrain.outlet, so the outlet stands for all that leaves over the rim.")
+    return Section("At the outlet", parts)
+
+
+def method(summary: Mapping[str, Any]) -> str:
+    """Which method gave the bands, and why."""
+    used = summary["uncertainty"]
+    reason = f" ({used['reason']})" if used["reason"] else ""
+    error = f" The sampling error of σ is {percent(used['std_error'])}." if used["std_error"] else ""
+    return f"Uncertainty method: {used['method']}{reason}.{error}"
+
+
+def water_balance(summary: Mapping[str, Any]) -> Section:
+    balance = summary["water_balance"]
+    terms = [(term, balance[f"{name}_m3"]) for name, term in BALANCE.items()]
+    supply = sum(max(volume, 0) for term, volume in terms if term.sign > 0)
+    rows = [
+        [
+            term.label,
+            number(volume, 4),
+            number(volume / summary["area_km2"] / 1e3),
+            f"{100 * volume / supply:.1f}" if supply else "–",
+        ]
+        for term, volume in terms
+        if volume or not term.optional
+    ]
+    closure = (
+        f"These are the nominal run's terms. Their relative error is {abs(balance['relative_error']):.1e}."
+    )
+    return Section("Water balance", [table(["", "Volume [m³]", "Depth [mm]", "Share [%]"], rows), closure])
+
+
+def settings(summary: Mapping[str, Any]) -> Section:
+    timing = summary["timing"]
+    cost = (
+        f"{summary['cells']:,} cells and {summary['steps']:,} steps: {timing['run_s']:.1f} s of computing "
+        f"after {timing['compile_s']:.1f} s of compiling."
+    )
+    versions = ", ".join(f"{name} {version}" for name, version in summary["versions"].items())
+    groups = {name: list(_flattened(group)) for name, group in summary["settings"].items()}
+    tables = [table([name, ""], rows, numeric=False) for name, rows in groups.items() if rows]
+    return Section("Settings", [columns(tables), f"{cost} Versions: {versions}."])
+
+
+def _flattened(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
+    if isinstance(value, Mapping):
+        for name, item in value.items():
+            yield from _flattened(item, f"{key}.{name}" if key else name)
+    elif isinstance(value, list) and any(isinstance(item, Mapping) for item in value):
+        for index, item in enumerate(value, 1):
+            yield from _flattened(item, f"{key}[{index}]")
+    elif value not in (None, []):
+        yield key, ", ".join(map(str, value)) if isinstance(value, list) else str(value)

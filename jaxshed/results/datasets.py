@@ -1,0 +1,141 @@
+"""Gives an estimate its names, units and coordinates: one dataset at the sites, and one on the grid."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import pyproj
+import xarray as xr
+from affine import Affine
+
+from jaxshed.errors import NumericalError
+from jaxshed.physics.variables import STORES
+from jaxshed.results.variables import FACES, FORMAT_VERSION, SERIES, STATISTICS, attributes
+
+if TYPE_CHECKING:
+    from jaxshed.case.case import Case
+    from jaxshed.uncertainty.estimate import Estimate
+
+_ABOUT = {"Conventions": "CF-1.8", "source": "jaxshed", "format_version": FORMAT_VERSION}
+_DEPTH_LEVELS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
+
+
+def series_dataset(case: Case, estimate: Estimate) -> xr.Dataset:
+    """What `Results.series` holds."""
+
+    def stacked(name: str, dimension: str, outputs: Any) -> tuple[Any, ...]:
+        values = [getattr(output.series, name.removesuffix("_share")) for output in outputs]
+        return (dimension, "time", "site"), finite(values, name).astype(float), attributes(name)
+
+    statistics = [getattr(estimate, statistic) for statistic in STATISTICS]
+    variables = {name: stacked(name, "statistic", statistics) for name in SERIES}
+    variables["rain"] = ("time", np.append(0, case.hyetograph / np.diff(case.times)), attributes("rain"))
+    coordinates = {
+        "statistic": list(STATISTICS),
+        **time_coordinates(case.times, start_of(case)),
+        "site": [site.name for site in case.sites],
+        **{axis: ("site", [getattr(site, axis) for site in case.sites], {"units": "m"}) for axis in "xy"},
+    }
+    if estimate.shares:
+        coordinates["source"] = list(estimate.shares)
+        for name in SERIES:
+            variables[f"{name}_share"] = stacked(f"{name}_share", "source", estimate.shares.values())
+    return xr.Dataset(variables | _readings(case), coordinates, dict(_ABOUT))
+
+
+def _readings(case: Case) -> dict[str, Any]:
+    gauges = {site.name: site.readings for site in case.sites if site.readings}
+    if not gauges:
+        return {}
+    names = np.repeat(list(gauges), [len(readings.times) for readings in gauges.values()])
+    times = np.concatenate([readings.times for readings in gauges.values()])
+    values = np.concatenate([readings.values for readings in gauges.values()])
+    return {
+        "reading_site": ("reading", names),
+        "reading_time": ("reading", times, {"long_name": "time from the start", "units": "s"}),
+        "reading_value": (
+            "reading",
+            values,
+            {"long_name": "observed value of what the site measures, in SI"},
+        ),
+    }
+
+
+def fields_dataset(case: Case, estimate: Estimate) -> xr.Dataset:
+    """What `Results.fields` holds."""
+    inside, transform = np.isfinite(case.bed), case.transform
+
+    def field(name: str, values: Any, *leading: str) -> dict[str, Any]:
+        values = finite(np.where(inside, np.asarray(values, np.float32), 0), name)
+        values[..., ~inside] = np.nan
+        return {name: ((*leading, "y", "x"), values, attributes(name) | {"grid_mapping": "crs"})}
+
+    rows, columns = inside.shape
+    variables: dict[str, Any] = {}
+    coordinates = {
+        **time_coordinates(case.map_times, start_of(case)),
+        "y": _axis("y", transform.f + transform.e * (np.arange(rows) + 0.5)),
+        "x": _axis("x", transform.c + transform.a * (np.arange(columns) + 0.5)),
+    }
+    for suffix, outputs in (("", estimate.mean), ("_std", estimate.std)):
+        for name in STORES:
+            variables |= field(f"{name}{suffix}", getattr(outputs.maps, name), "time")
+        for face, values in zip(FACES, np.asarray(outputs.maps.discharge).swapaxes(0, 1), strict=True):
+            variables |= field(f"discharge_{face}{suffix}", values, "time")
+        variables |= field(f"max_depth{suffix}", outputs.max_depth)
+    if levels := depth_levels(case, estimate):
+        coordinates["level"] = ("level", levels, attributes("level") | {"axis": "Z", "positive": "up"})
+        variables |= field("exceedance", [estimate.depth_exceedance(level) for level in levels], "level")
+    if estimate.shares:
+        coordinates["source"] = list(estimate.shares)
+        variables |= field(
+            "max_depth_share", [share.max_depth for share in estimate.shares.values()], "source"
+        )
+    variables |= field("elevation", case.bed)
+    mapping: dict[str, Any] = {"GeoTransform": " ".join(repr(float(term)) for term in transform.to_gdal())}
+    if case.crs:
+        mapping |= pyproj.CRS.from_user_input(case.crs).to_cf()
+    return xr.Dataset(variables | {"crs": ((), np.int32(0), mapping)}, coordinates, dict(_ABOUT))
+
+
+def depth_levels(case: Case, estimate: Estimate) -> list[float]:
+    """The case's own; or else the three highest round depths that the band reaches in one cell in 1,000."""
+    if case.depth_levels or estimate.method == "none":
+        return sorted(set(case.depth_levels))
+    reach = np.quantile(np.asarray(estimate.upper.max_depth)[np.isfinite(case.bed)], 0.999)
+    return [level for level in _DEPTH_LEVELS if level <= max(reach, _DEPTH_LEVELS[0])][-3:]
+
+
+def _axis(name: str, centres: np.ndarray) -> tuple[str, np.ndarray, dict[str, str]]:
+    about = {"standard_name": f"projection_{name}_coordinate", "units": "m", "axis": name.upper()}
+    return name, centres, about
+
+
+def start_of(case: Case) -> str | None:
+    return case.start.isoformat() if case.start else None
+
+
+def time_coordinates(times: Any, start: str | None) -> dict[str, Any]:
+    """`time` in seconds, and `date` (in UTC, if the start has an offset) where the inputs are dated."""
+    times = np.asarray(times, float)
+    coordinates: dict[str, Any] = {
+        "time": ("time", times, {"long_name": "time from the start", "units": "s"})
+    }
+    if start:
+        origin = pd.Timestamp(start).to_datetime64()
+        coordinates["date"] = ("time", origin + pd.to_timedelta(times, unit="s").to_numpy())
+    return coordinates
+
+
+def transform_of(fields: xr.Dataset) -> Affine:
+    return Affine.from_gdal(*map(float, fields["crs"].attrs["GeoTransform"].split()))
+
+
+def finite(values: Any, name: str) -> np.ndarray:
+    """The last guard against a NaN in the results."""
+    values = np.asarray(values)
+    if not np.isfinite(values).all():
+        raise NumericalError(f"The run's {name} is not finite. Try a shorter run.step, in float64.")
+    return values

@@ -1,0 +1,136 @@
+"""Results on Matplotlib axes."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.colors import LightSource, PowerNorm
+
+from jaxshed.errors import InputError
+from jaxshed.results.datasets import transform_of
+from jaxshed.results.text import band_name, duration
+from jaxshed.results.variables import SERIES, VARIABLES
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_series(
+    series: xr.Dataset,
+    summary: Mapping[str, Any],
+    readings: pd.Series,
+    site: str,
+    variable: str,
+    ax: Axes | None,
+    style: dict[str, Any],
+) -> Axes:
+    _require("site", site, summary["sites"])
+    _require("variable", variable, SERIES)
+    ax = ax or _new_axes()
+    values = series[variable].sel(site=site)
+    minutes = values["time"] / 60
+    # A legend parses its labels as mathtext, whatever the artist's own setting.
+    (line,) = ax.plot(minutes, values.sel(statistic="mean"), **{"label": site.replace("$", r"\$"), **style})
+    if band_name(summary):
+        lower, upper = values.sel(statistic=["lower", "upper"])
+        ax.fill_between(minutes, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
+    if summary["sites"][site]["measures"] == variable:
+        readings = readings.loc[0 : float(values["time"][-1])]
+        ax.plot(readings.index / 60, readings, ".", color=line.get_color())
+    ax.set(xlabel="Time [min]", ylabel=_label(variable))
+    return ax
+
+
+def plot_field(
+    fields: xr.Dataset,
+    sites: Mapping[str, Any],
+    variable: str,
+    at: dict[str, Any],
+    ax: Axes | None,
+    style: dict[str, Any],
+) -> Axes:
+    _require("variable", variable, [name for name in fields.data_vars if "x" in fields[name].dims])
+    ax = ax or _new_axes()
+    field = fields[variable]
+    if field.ndim == 3:
+        field, title = _one_map(field, at[str(field.dims[0])])
+        ax.set_title(title, parse_math=False)
+    transform = transform_of(fields)
+    west, north = transform.c, transform.f
+    extent = (west, west + transform.a * fields.sizes["x"], north + transform.e * fields.sizes["y"], north)
+    ax.imshow(hillshade(fields), extent=extent, cmap="gray", vmin=0, vmax=1)
+    defaults: dict[str, Any] = {"cmap": colour_map(variable), "alpha": 0.8}
+    if not VARIABLES[variable].symbol and "norm" not in style:
+        defaults |= {"vmin": 0, "vmax": 1}
+    elif variable != "elevation" and "norm" not in style:
+        # Sheet flow is a hundred times shallower than a channel; a linear scale would hide it.
+        defaults["norm"] = PowerNorm(0.5, style.pop("vmin", 0), style.pop("vmax", float(field.max()) or 1))
+    image = ax.imshow(field, extent=extent, **(defaults | style))
+    ax.figure.colorbar(image, ax=ax, label=_label(variable))
+    for name, site in sites.items():
+        ax.plot(
+            site["x"], site["y"], "o", color="white", markeredgecolor="black", markersize=5, clip_on=False
+        )
+        ax.annotate(name, (site["x"], site["y"]), (5, 5), textcoords="offset points", parse_math=False)
+    ax.ticklabel_format(style="plain", useOffset=False)
+    ax.locator_params(nbins=4)
+    ax.set(xlabel="x [m]", ylabel="y [m]")
+    return ax
+
+
+def _one_map(field: xr.DataArray, wanted: Any) -> tuple[xr.DataArray, str]:
+    """The map at a time, level or source, and its title."""
+    dimension = str(field.dims[0])
+    if wanted is None:
+        field = field[-1 if dimension == "time" else 0]
+    elif dimension == "time":
+        field = field.sel(time=wanted, method="nearest")
+    else:
+        _require(dimension, wanted, field[dimension].values.tolist())
+        field = field.sel({dimension: wanted})
+    at = field[dimension].item()
+    return field, duration(at) if dimension == "time" else f"{at:g} m" if dimension == "level" else at
+
+
+def colour_map(variable: str) -> str:
+    """A ramp that darkens steadily, so that it reads without colour vision and in grey print."""
+    ramps = {"std": "YlOrBr", "share": "Greens", "exceedance": "RdPu", "elevation": "cividis"}
+    return ramps.get(variable.rpartition("_")[2], "Blues")
+
+
+def hillshade(fields: xr.Dataset) -> np.ndarray:
+    """Light on the ground from the north-west, from 0 to 1, and NaN outside the domain."""
+    ground, transform = fields["elevation"].values.astype(float), transform_of(fields)
+    east, north = _slope(ground.T, transform.a).T, _slope(ground, transform.e)
+    # Lowland would show no relief at its true slope.
+    stretch = 0.5 / max(np.percentile(np.hypot(east, north)[np.isfinite(ground)], 95), 1e-4)
+    normal = np.stack([-east * stretch, -north * stretch, np.ones_like(east)], axis=-1)
+    light = normal @ LightSource(azdeg=315, altdeg=45).direction / np.linalg.norm(normal, axis=-1)
+    return np.where(np.isfinite(ground), light.clip(0, 1), np.nan)
+
+
+def _slope(ground: np.ndarray, step: float) -> np.ndarray:
+    """Down the first axis: centred inside the domain, and one-sided at its rim."""
+    rises = np.diff(ground, axis=0, prepend=np.nan, append=np.nan) / step
+    return np.ma.masked_invalid([rises[:-1], rises[1:]]).mean(axis=0).filled(0)
+
+
+def _label(variable: str) -> str:
+    name, _, symbol = VARIABLES[variable]
+    return name.capitalize() + (f" [{symbol}]" if symbol else "")
+
+
+def _require(kind: str, name: str, known: Collection[Any]) -> None:
+    if name not in known:
+        raise InputError(f"There is no {kind} {name!r} to plot. Choose from: {', '.join(map(str, known))}.")
+
+
+def _new_axes() -> Axes:
+    # Importing pyplot picks a display back end, which the report and the command line must not need.
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]

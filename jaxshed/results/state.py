@@ -1,0 +1,71 @@
+"""The file from which a run goes on: arrays in NumPy's zip format, which is read without pickle."""
+
+import json
+import zipfile
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxshed.errors import InputError
+from jaxshed.runtime.store import Arrays
+
+STATE_FILE = "state.npz"
+STATE_VERSION = 1
+_ABOUT, _EVENT = "about", "event"
+_FACTS = ("start", "terrain", "settings")
+_TIMES = ("times", "map_times", "probe_times", "forcing")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SavedState:
+    """Where a run had got to.
+
+    Attributes:
+        about: The start of the event, and digests of the terrain and of all else but the forcing.
+        event: The run's times, a signature of its forcing, and its rain and readings.
+        jobs: By key, each simulation's states, covariance factor and outputs so far.
+    """
+
+    about: Mapping[str, Any]
+    event: Arrays
+    jobs: Mapping[str, Arrays]
+
+    @property
+    def end(self) -> float:
+        """The duration of the run that saved it."""
+        return float(self.event["times"][-1])
+
+
+def write_state(state: SavedState, path: Path) -> None:
+    groups = {_EVENT: state.event, **state.jobs}
+    arrays: dict[str, Any] = {
+        f"{key}/{name}": a for key, group in groups.items() for name, a in group.items()
+    }
+    arrays[_ABOUT] = np.array(json.dumps({"format_version": STATE_VERSION, **state.about}))
+    with path.open("wb") as file:
+        np.savez(file, **arrays)
+
+
+def read_state(path: Path) -> SavedState:
+    groups: dict[str, dict[str, np.ndarray]] = {}
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
+            about = json.loads(str(arrays[_ABOUT]))
+            if (found := about["format_version"]) > STATE_VERSION:
+                raise InputError(f"{path} has format version {found}. Upgrade jaxshed to resume from it.")
+            for name in set(arrays) - {_ABOUT}:
+                key, _, leaf = name.partition("/")
+                groups.setdefault(key, {})[leaf] = arrays[name]
+        event = groups.pop(_EVENT)
+        return SavedState(
+            {name: about[name] for name in _FACTS}, event | {n: event[n] for n in _TIMES}, groups
+        )
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"{path} is damaged, or is not a state that jaxshed saved ({error}). Run without --resume."
+        ) from error

@@ -1,0 +1,45 @@
+"""The names and units of everything in the results: the stores and fluxes, and their statistics."""
+
+from typing import NamedTuple
+
+from jaxshed.physics import variables
+
+FORMAT_VERSION = 1
+"""Of the results folder. Adding a file, key, column or variable leaves it as it is."""
+
+
+class Variable(NamedTuple):
+    """`units` is for files, in CF's spelling; `symbol` is for people."""
+
+    long_name: str
+    units: str
+    symbol: str
+
+
+STATISTICS = ("nominal", "mean", "std", "lower", "upper")
+SERIES = tuple(variables.VARIABLES)
+FACES = ("west", "east", "north", "south")
+_VALUES = {
+    **{name: Variable(v.long_name, v.units, v.symbol) for name, v in variables.VARIABLES.items()},
+    **{f"discharge_{face}": Variable(f"discharge leaving to the {face}", "m3 s-1", "m³/s") for face in FACES},
+    "max_depth": Variable("greatest depth", "m", "m"),
+}
+VARIABLES = {
+    **_VALUES,
+    **{
+        f"{name}_std": variable._replace(long_name=f"standard deviation of {variable.long_name}")
+        for name, variable in _VALUES.items()
+    },
+    **{
+        f"{name}_share": Variable(f"share of the variance of {_VALUES[name].long_name}", "1", "")
+        for name in (*SERIES, "max_depth")
+    },
+    "exceedance": Variable("probability that the greatest depth exceeds the level", "1", ""),
+    "level": Variable("depth level", "m", "m"),
+    "elevation": Variable("ground elevation as modelled", "m", "m"),
+    "rain": Variable("rain rate over the domain, in the interval that ends at each time", "m s-1", "m/s"),
+}
+
+
+def attributes(name: str) -> dict[str, str]:
+    return {"long_name": VARIABLES[name].long_name, "units": VARIABLES[name].units}

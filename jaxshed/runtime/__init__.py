@@ -1,0 +1,1 @@
+"""Devices, the memory budget, caches, timing and progress. Knows nothing of hydrology."""

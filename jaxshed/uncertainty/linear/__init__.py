@@ -1,0 +1,1 @@
+"""First-order propagation: a covariance factor carried through the linearised model."""

@@ -1,0 +1,89 @@
+"""The adjoint: gradients of a flood's outputs with respect to any number of inputs, by one backward pass.
+
+The gradient of an output gives its exact first-order variance for any covariance of the inputs.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxshed.numerics.arrays import as_float
+from jaxshed.physics.model import Model
+from jaxshed.runtime.cache import cached_jit
+from jaxshed.runtime.memory import KEPT, PLANES_PER_COLUMN, even_batch, how_many
+from jaxshed.solvers.simulate import Plan
+from jaxshed.solvers.state import Series, Solution
+from jaxshed.uncertainty.linear.covariance_factor import Rows
+from jaxshed.uncertainty.space import ErrorSpace
+
+Target = Callable[[Solution], Float[Array, ""]]
+
+
+class Adjoint(NamedTuple):
+    """A gradient, in the shape of the inputs. For a `Target`, also its value and the run that gave it."""
+
+    gradient: Any
+    value: Float[Array, ""] | None = None
+    solution: Solution | None = None
+
+
+@cached_jit
+def pull_back(build: Callable[[Any], Model], inputs: Any, plan: Plan, output: Target | Series) -> Adjoint:
+    """The gradient of one output of the flood of `build(inputs)`, as a vector-Jacobian product.
+
+    Args:
+        output: A function of the solution; or weights, for the output Σ weights × series. Weights with an
+            extra leading axis give a gradient for each entry along it, and share the forward run.
+    """
+
+    def run(inputs: Any) -> tuple[Any, Solution]:
+        solution = plan.run(build(inputs))
+        return output(solution) if callable(output) else solution.series, solution
+
+    if callable(output):
+        (value, solution), gradient = jax.value_and_grad(run, has_aux=True)(inputs)
+        return Adjoint(gradient, value, solution)
+    series, pull, _ = jax.vjp(run, inputs, has_aux=True)
+    is_batch = output.discharge.ndim > series.discharge.ndim
+    return Adjoint((jax.vmap(pull) if is_batch else pull)(output)[0])
+
+
+def gradients(space: ErrorSpace, plan: Plan, weights: Series) -> Rows:
+    """∂(Σ weights × series)/∂z at the nominal model, for each entry along the first axis of `weights`."""
+    # The columns are carried beside the run itself, so the gradients must be those of that run.
+    plan = plan._replace(solver=plan.solver.without_replay())
+    count = len(weights.discharge)
+    each = 8 * (PLANES_PER_COLUMN * space.model.grid.mask.size + 3 * space.size)
+    # The other half of the budget holds the checkpoints.
+    batch = even_batch(count, how_many(each, 1 / 2))
+    rows, zero = [], as_float(np.zeros(space.size))
+    for first in range(0, count, batch):
+        chosen = np.arange(first, first + batch) % count
+        part = jax.tree.map(lambda w, i=chosen: as_float(w[i]), weights)
+        rows.append(np.asarray(pull_back(space.linear, zero, plan, part).gradient))
+    return np.concatenate(rows)[:count].astype(float)
+
+
+def pass_count(space: ErrorSpace, plan: Plan, columns: int) -> int:
+    """A quarter of a field's columns, or up to half where each site's peak and volume need them."""
+    wanted = np.clip(2 * (1 + len(plan.sites)), columns // 4, columns // 2)
+    return how_many(8 * space.size, KEPT, most=max(1, int(wanted)))
+
+
+def key_outputs(series: Series, count: int) -> Series:
+    """Weights that pick up to `count` outputs: each site's peak, its volume, then its hydrograph."""
+    discharge = np.asarray(series.discharge)
+    sites = range(discharge.shape[1])
+    picks = [("discharge", int(discharge[:, site].argmax()), site) for site in sites]
+    picks += [("volume", len(discharge) - 1, site) for site in sites]
+    for share in (0.1, 0.9, 0.3, 0.7, 0.02, 0.98, 0.5, 0.2, 0.8, 0.4, 0.6):
+        for site in sites:
+            passed = np.cumsum(discharge[:, site])
+            picks.append(("discharge", int(np.searchsorted(passed, share * passed[-1])), site))
+    weights = jax.tree.map(lambda leaf: np.zeros((min(count, len(picks)), *leaf.shape)), series)
+    for row, (variable, time, site) in enumerate(picks[:count]):
+        getattr(weights, variable)[row, time, site] = 1
+    return weights

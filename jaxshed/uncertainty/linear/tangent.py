@@ -1,0 +1,143 @@
+"""Carry the covariance factor S_k = ∂x_k/∂ξ through the linearised DAE, beside the flood.
+
+    A_k S_k = −(∂r/∂x_{k−1}) S_{k−1} − B_θ,k L,        K_xx(k) = S_k S_kᵀ
+
+Each column is the derivative of the step, so all share one Jacobian. K_xx is never formed.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from jaxshed.numerics.arrays import as_float
+from jaxshed.numerics.process import AbstractProcess, StepEnds
+from jaxshed.numerics.time_loop import Marched, Progress, march
+from jaxshed.physics.model import Model
+from jaxshed.runtime.cache import cached_jit
+from jaxshed.solvers.flood import Flood
+from jaxshed.solvers.implicit import Implicit
+from jaxshed.solvers.simulate import Plan
+from jaxshed.solvers.state import Maps, Series, Solution, State
+from jaxshed.uncertainty.estimate import Outputs, site_figures
+
+_TOLERANCE = 0.05
+"""Of each column's solve under step control. It is relative to the error of the extrapolated first guess."""
+
+
+class Carried(NamedTuple):
+    """A state, and its derivative along each column: a `State` with a leading axis, and None for counts."""
+
+    state: State
+    factor: Any
+
+    @property
+    def time(self) -> Array:
+        return self.state.time
+
+
+class Response(NamedTuple):
+    solution: Solution
+    factor: Outputs
+    """The derivative of each output along each column, which is the first axis. It has no `maps`."""
+    map_variance: Maps
+    """The sum of the squares over columns."""
+
+
+class TangentFlood(AbstractProcess):
+    flood: Flood
+    columns: Any
+    """The derivative of `flood.model` along each column, with None for whatever does not change."""
+
+    @property
+    def replays(self) -> bool:
+        return self.flood.replays
+
+    def replay(self, ends: StepEnds) -> "TangentFlood":
+        """Without the loose solves of `for_columns`, which are enough for σ but not for its gradient."""
+        flood = self.flood
+        if isinstance(flood.solver, Implicit) and flood.solver.derivative_tolerance == _TOLERANCE:
+            solver = dataclasses.replace(flood.solver, derivative_tolerance=None)
+            flood = dataclasses.replace(flood, solver=solver)
+        return TangentFlood(flood.replay(ends), self.columns)
+
+    def begin(self, time: Array) -> Carried:
+        return Carried(*self.push(lambda flood, _: flood.begin(time), Carried(None, None)))  # type: ignore[arg-type]
+
+    def running(self, state: Carried, until: Array) -> Bool[Array, ""]:
+        return self.flood.running(state.state, until)
+
+    def decide(self, state: Carried, until: Array) -> Any:
+        return self.flood.decide(state.state, until)
+
+    def apply(self, state: Carried, decision: Any) -> Carried:
+        return Carried(*self.push(lambda flood, state: flood.apply(state, decision), state, solves=True))
+
+    def series(self, state: Carried) -> tuple[Series, Series]:
+        return self.push(Flood.series, state)
+
+    def maps(self, state: Carried) -> tuple[Maps, Maps]:
+        maps, factor = self.push(Flood.maps, state)
+        return maps, jax.tree.map(lambda columns: sum(column**2 for column in columns), factor)
+
+    def conclude(self, start: Array, marched: Marched, plan: Plan) -> Response:
+        (series, by_time), (maps, variance), carried = marched.series, marched.maps, marched.state
+        plain = marched._replace(state=carried.state, series=series, maps=maps)
+        solution = self.flood.conclude(start, plain, plan.times, plan.map_times)
+        columns = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 1, 0), by_time)
+        figures = jax.vmap(
+            lambda column: jax.jvp(lambda s: site_figures(plan.times, s), (series,), (column,))[1]
+        )
+        factor = Outputs(columns, None, carried.factor.max_depth, *figures(columns))
+        return Response(solution, factor, variance)
+
+    def push(
+        self, function: Callable[[Flood, Any], Any], carried: Carried, solves: bool = False
+    ) -> tuple[Any, Any]:
+        """The value of `function`, and its derivative along each column."""
+
+        changes = (self.columns, carried.factor)
+        varied, fixed = eqx.partition(
+            (self.flood.model, carried.state),
+            jax.tree.map(lambda change: change is not None, changes, is_leaf=lambda leaf: leaf is None),
+        )
+
+        def floats(varied: Any) -> tuple[Any, Any]:
+            model, state = eqx.combine(varied, fixed)
+            value = function(eqx.tree_at(lambda flood: flood.model, self.flood, model), state)
+            return eqx.filter(value, eqx.is_inexact_array), value
+
+        _, along, value = jax.linearize(floats, varied, has_aux=True)
+        # On a CPU, one column at a time stays in the cache, and its solve stops as soon as it has converged.
+        in_turn, at_once = (lambda changes: lax.map(along, changes)), jax.vmap(along)
+        if solves:
+            return value, lax.platform_dependent(changes, cpu=in_turn, default=at_once)
+        return value, at_once(changes)
+
+
+@cached_jit
+def linearise(build: Callable[[Array], Model], z: Array, rows: Array) -> tuple[Model, Any]:
+    """The model `build(z)`, and its derivative along each row of `rows`."""
+    return eqx.filter_vmap(lambda row: eqx.filter_jvp(build, (z,), (row,)), out_axes=(None, 0))(rows)
+
+
+def for_columns(plan: Plan) -> Plan:
+    """The plan with the looser linear solves that are enough for a covariance."""
+    solver = plan.solver
+    if isinstance(solver, Implicit) and solver.step is None and solver.derivative_tolerance is None:
+        return plan._replace(solver=dataclasses.replace(solver, derivative_tolerance=_TOLERANCE))
+    return plan
+
+
+def carry_factor(model: Model, columns: Any, plan: Plan, progress: Progress | None = None) -> Response:
+    """Simulate `model` with the derivatives along `columns`, as `linearise` gives them."""
+    plan = for_columns(plan)
+    process = TangentFlood(plan.flood(model), columns)
+    start = cached_jit(TangentFlood.begin)(process, as_float(0))
+    marched = march(process, start, plan.times, plan.map_times, progress)
+    return cached_jit(TangentFlood.conclude)(process, start.time, marched, plan)

@@ -1,0 +1,140 @@
+"""Keeps the progress of a run's simulations: in memory for its saved state, and on disk against a kill."""
+
+import contextlib
+import hashlib
+import os
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxshed.physics.model import Model
+from jaxshed.results.state import SavedState, write_state
+from jaxshed.runtime.memory import fits
+from jaxshed.runtime.store import AbstractStore, Arrays
+
+INTERVAL = 30.0
+"""The seconds between checkpoints, or more if writing them would take over a twentieth of the time."""
+_KEYED_APART = {"grid", "rain", "inflow", "stage"}
+_ERRORS_OF_RAIN = {"edges", "factors"}
+
+
+class Store(AbstractStore):
+    """The jobs of one run.
+
+    Args:
+        state: This run's event, with the jobs of an earlier run of it whose forcing was the same so far.
+        folder: Where the results will go, or None for no checkpoints.
+    """
+
+    def __init__(self, state: SavedState, folder: Path | None = None) -> None:
+        self._event, self._earlier, self._folder = replace(state, jobs={}), dict(state.jobs), folder
+        self._finished: dict[str, Arrays] = {}
+        self._lasting: set[str] = set()
+        self._lock, self._due = threading.Lock(), time.monotonic() + INTERVAL
+        self.seconds = 0.0
+        """Spent on keeping, which is no part of the run's time."""
+
+    def find(self, inputs: Any) -> tuple[str, Arrays | None]:
+        with self._working():
+            model = next(filter(_is_model, jax.tree.leaves(inputs, is_leaf=_is_model)))
+            values = [leaf for path, leaf in jax.tree.leaves_with_path(inputs) if _tells_jobs_apart(path)]
+            key = f"{ground_key(model)}-{digest(values)}"
+            return key, self._earlier.get(key)
+
+    def offer(self, key: str, arrays: Callable[[], Arrays], *, finished: bool, lasting: bool = False) -> None:
+        with self._working():
+            is_due = self._folder is not None and time.monotonic() >= self._due
+            is_kept = finished and (lasting or self._folder is not None) and key not in self._lasting
+            if not (is_due or is_kept):
+                return
+            jobs = self._finished | {key: arrays()}
+            # A finished simulation that does not fit is run again when it is needed.
+            if is_kept and fits(sum(a.nbytes for job in jobs.values() for a in job.values()), 1 / 3):
+                self._finished = jobs
+                self._lasting |= {key} if lasting else set()
+            if is_due and self._folder:
+                began = time.monotonic()
+                _write_checkpoint(replace(self._event, jobs=jobs), self._folder)
+                self._due = time.monotonic() + max(INTERVAL, 20 * (time.monotonic() - began) * bool(INTERVAL))
+
+    @property
+    def state(self) -> SavedState:
+        """What a longer run of the same event can go on from."""
+        return replace(self._event, jobs={k: job for k, job in self._finished.items() if k in self._lasting})
+
+    @contextlib.contextmanager
+    def _working(self) -> Iterator[None]:
+        with self._lock:
+            began = time.perf_counter()
+            yield
+            self.seconds += time.perf_counter() - began
+
+
+def digest(leaves: Any) -> str:
+    """Of the numbers and texts in a tree. Any other leaf counts by its type."""
+    found = hashlib.sha256()
+    for leaf in jax.tree.leaves(leaves):
+        is_data = isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float | str)
+        values = np.ascontiguousarray(leaf if is_data else type(leaf).__name__)
+        found.update(f"{values.dtype}{values.shape}".encode())
+        found.update(values.data)
+    return found.hexdigest()[:32]
+
+
+def ground_key(model: Model) -> str:
+    """The first half of a job's key: its grid, and the kinds of law, which the numbers alone do not show."""
+    return digest((model.grid, model.grid.dx, model.grid.dy, repr(model.routing), type(model.soil).__name__))
+
+
+def with_ground_keys(jobs: Mapping[str, Arrays], model: Model) -> dict[str, Arrays]:
+    """Saved jobs by their whole keys. One whose key has no first half ran on the ground of its case."""
+    ground = ground_key(model)
+    return {key if "-" in key else f"{ground}-{key}": job for key, job in jobs.items()}
+
+
+def checkpoint_paths(folder: Path) -> tuple[Path, Path]:
+    """Inside the results' folder; and beside it, for as long as it has no results to justify making it."""
+    folder = folder.resolve()
+    name = f".{folder.name[:60]}.{digest(folder.name)[:8]}.checkpoint.npz"
+    return folder / ".jaxshed" / "checkpoint.npz", folder.parent / name
+
+
+def clear_checkpoints(folder: Path) -> None:
+    for path in checkpoint_paths(folder):
+        for file in (path, _draft(path)):
+            with contextlib.suppress(OSError):
+                file.unlink()
+
+
+def _write_checkpoint(state: SavedState, folder: Path) -> None:
+    path = checkpoint_paths(folder)[0 if folder.is_dir() else 1]
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_state(state, _draft(path))
+        with _draft(path).open("r+b") as file:
+            os.fsync(file.fileno())
+        _draft(path).replace(path)
+    except OSError:
+        # The run can finish without a checkpoint, and its results may need the space.
+        with contextlib.suppress(OSError):
+            _draft(path).unlink()
+
+
+def _draft(path: Path) -> Path:
+    return path.with_suffix(".partial")
+
+
+def _is_model(node: object) -> bool:
+    return isinstance(node, Model)
+
+
+def _tells_jobs_apart(path: Any) -> bool:
+    """The grid has its own half of the key. Forcing is left out, since more rain may follow."""
+    names = [getattr(part, "name", None) for part in path]
+    return names[-1] in _ERRORS_OF_RAIN or not _KEYED_APART & set(names)

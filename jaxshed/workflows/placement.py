@@ -1,0 +1,108 @@
+"""Gauge placement for a case, in its own names and coordinates."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import count as counting
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxshed.case.case import Case
+from jaxshed.errors import InputError
+from jaxshed.inference.placement.place import Placement, place
+from jaxshed.io.text import naming, suggest
+from jaxshed.results.text import number
+from jaxshed.results.variables import FORMAT_VERSION
+from jaxshed.runtime.progress import progress_bar
+from jaxshed.workflows.gauges import gauges_of
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Proposal:
+    """New gauges for the peak at `site`. `gauges` is the table of gauges.csv, in the DEM's coordinates."""
+
+    case: Case
+    site: str
+    until: float
+    placement: Placement
+    gauges: pd.DataFrame
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The content of placement.json."""
+        found, names = self.placement, [gauge.name for gauge in gauges_of(self.case)]
+        return {
+            "format_version": FORMAT_VERSION,
+            "site": self.site,
+            "until_s": self.until,
+            "prior_std_m3s": found.prior_std,
+            "std_m3s": found.std.tolist(),
+            "existing_worth_m3s": dict(zip(names, found.existing_worth.tolist(), strict=True)),
+            "warnings": [*self.case.warnings, *found.warnings],
+        }
+
+    def __repr__(self) -> str:
+        lines = [f"σ of the peak at {self.site} is {number(self.placement.std[0])} m³/s."]
+        for name, worth in self.summary["existing_worth_m3s"].items():
+            lines.append(f"  Without {name} it would be {number(self.placement.std[0] + worth)} m³/s.")
+        for row in self.gauges.itertuples():
+            lines.append(f"  With {row.name} at ({row.x:.8g}, {row.y:.8g}): {number(row.std_after)} m³/s.")
+        return "\n".join(lines)
+
+
+def propose_gauges(
+    case: Case,
+    count: int,
+    *,
+    site: str = "outlet",
+    measures: str = "depth",
+    until: float | str | None = None,
+    allowed: str | os.PathLike[str] | None = None,
+    progress: bool | Callable[[float], None] = True,
+) -> Proposal:
+    """What `jaxshed place` computes. `allowed` is a raster that is not zero where a gauge may go."""
+    names, end = [each.name for each in case.sites], float(case.times[-1])
+    if site not in names:
+        raise InputError(f'The case has no site "{site}". {suggest(site, names)}')
+    if not (case.uncertainty.sources or case.uncertainty.factor):
+        raise InputError(
+            f"{case.path or 'The case'} has no [uncertainty], so no gauge can narrow anything. Add the "
+            "table, with at least `rain = 0.25`."
+        )
+    with naming("--until"):
+        until = case.clock.since_start(until) if isinstance(until, str) else until
+    mask = None if allowed is None else _mask(case, Path(allowed))
+    with jax.enable_x64(case.precision == "float64"), progress_bar(progress, end) as advance:
+        found = place(
+            case.model,
+            case.uncertainty,
+            case.times,
+            count,
+            target=names.index(site),
+            measures=measures,
+            until=until,
+            gauges=gauges_of(case),
+            allowed=mask,
+            seed=case.seed,
+            solver=case.solver,
+            sites=case.cells,
+            progress=advance,
+        )
+    rows, columns = np.transpose(found.cells) + 0.5
+    x, y = case.domain.frame.coordinates(rows, columns, case.domain.source.crs)
+    unused = (name for index in counting(1) if (name := f"gauge {index}") not in names)
+    table = {"name": [next(unused) for _ in x], "x": x, "y": y, "measures": measures}
+    table |= {"std_before": found.std[:-1], "std_after": found.std[1:]}
+    return Proposal(case, site, min(end, end if until is None else until), found, pd.DataFrame(table))
+
+
+def _mask(case: Case, path: Path) -> np.ndarray:
+    with naming(f"--allowed {path}"):
+        mask = np.nan_to_num(case.domain.raster(path, None).onto(case.domain.frame, "nearest")) != 0
+        if not (mask & np.isfinite(case.bed)).any():
+            raise InputError("is zero or no-data in every cell of the domain. Check its coordinate system.")
+    return mask

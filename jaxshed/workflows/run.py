@@ -1,0 +1,100 @@
+"""The main job: from a case to its results."""
+
+import os
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxshed.case.case import Case
+from jaxshed.physics.forcing.padding import padded
+from jaxshed.results.datasets import fields_dataset, series_dataset
+from jaxshed.results.results import Results
+from jaxshed.results.summary import summarise
+from jaxshed.runtime.progress import progress_bar
+from jaxshed.runtime.store import using_store
+from jaxshed.runtime.timing import Timing, timed
+from jaxshed.uncertainty.estimate import Estimate
+from jaxshed.uncertainty.propagate import propagate
+from jaxshed.workflows.checkpoints import Store
+from jaxshed.workflows.resume import event_of, resumed
+
+Folder = str | os.PathLike[str]
+
+
+def run(
+    case: Case,
+    *,
+    progress: bool | Callable[[float], None] = True,
+    resume: Folder | None = None,
+    checkpoint: Folder | None = None,
+) -> Results:
+    """Simulate a case, propagate its uncertainty, and condition it on its gauges.
+
+    Args:
+        case: What `load_case` returns.
+        progress: Whether to show a bar, which appears only on a terminal or in a notebook. Or a function to
+            call with the simulated time in seconds.
+        resume: The folder of an earlier run of the same event, finished or not, to go on from.
+        checkpoint: The folder that the results will be saved in. A long run keeps its progress there, for
+            `resume`. Without it nothing is written.
+    """
+    _notice_precision(case)
+    folder = None if checkpoint is None else Path(checkpoint)
+    with jax.enable_x64(case.precision == "float64"):
+        case, state = (case, event_of(case)) if resume is None else resumed(case, Path(resume), folder)
+        store = Store(state, folder)
+        with progress_bar(progress, float(case.times[-1])) as advance, using_store(store), timed() as timing:
+            estimate = _estimate(case, advance)
+    timing.run_s = max(timing.run_s - store.seconds, 0.0)
+    results = assemble(case, estimate, timing)
+    if resume is not None:
+        results.summary["resumed_from_s"] = store.resumed
+    return replace(results, state=store.state)
+
+
+def assemble(case: Case, estimate: Estimate, timing: Timing) -> Results:
+    """Give an estimate its names, units and coordinates."""
+    with jax.enable_x64(case.precision == "float64"):
+        summary, series = summarise(case, estimate, timing), series_dataset(case, estimate)
+        if _is_gauged(case):
+            from jaxshed.workflows.gauges import gauge_summary, gauge_variables
+
+            summary, series = (
+                summary | gauge_summary(case, estimate),
+                series.assign(gauge_variables(case, estimate)),
+            )
+        return Results(series, fields_dataset(case, estimate), summary)
+
+
+def propagation_options(case: Case, progress: Callable[[float], None] | None) -> dict[str, Any]:
+    """The keyword arguments of `propagate` that a case sets."""
+    names = ("method", "members", "seed", "level", "interval", "solver", "map_times")
+    return {name: getattr(case, name) for name in names} | {"sites": case.cells, "progress": progress}
+
+
+def _estimate(case: Case, progress: Callable[[float], None] | None) -> Estimate:
+    arguments = padded(case.model), case.uncertainty, case.times
+    options = propagation_options(case, progress)
+    if not _is_gauged(case):
+        return propagate(*arguments, **options)
+    from jaxshed.inference.assimilation.condition import condition
+    from jaxshed.workflows.gauges import gauges_of
+
+    return condition(*arguments, gauges_of(case), model_error=case.model_error, **options)
+
+
+def _is_gauged(case: Case) -> bool:
+    return any(site.measures for site in case.sites)
+
+
+def _notice_precision(case: Case) -> None:
+    if case.precision == "float32" and case.settings["run"]["precision"] == "float64":
+        warnings.warn(
+            'This run is in float32, the default of JAX. Call jax.config.update("jax_enable_x64", True) '
+            'before loading the case, or set run.precision = "float32" to accept it.',
+            stacklevel=3,
+        )
