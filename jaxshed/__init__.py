@@ -15,6 +15,7 @@ _EXPORTS = {
     "physics.losses.green_ampt": ("Soil",),
     "physics.losses.curve_number": ("CurveNumber",),
     "physics.losses.initial_continuing": ("InitialContinuing",),
+    "physics.losses.horton": ("Horton",),
     "physics.forcing.rain": ("Rain",),
     "physics.forcing.boundaries": ("Inflow", "Stage"),
     "physics.routing": ("DiffusiveRouting", "PaperRouting"),

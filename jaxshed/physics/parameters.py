@@ -90,10 +90,20 @@ INITIAL_CONTINUING = LossModel("initial and continuing loss", "initial_continuin
               usual=(0.0, 500 * _MM_PER_HOUR), aliases=("cl", "constant loss", "constant rate")),
 ))
 
+HORTON = LossModel("Horton", "horton:Horton", (
+    Parameter("initial_rate", "Horton's capacity of dry ground.", "rate", "mm/h", 1, -1, of_event=True,
+              usual=(0.0, 2000 * _MM_PER_HOUR), aliases=("f0", "maximum rate", "max rate")),
+    Parameter("final_rate", "Horton's capacity of wet ground.", "rate", "mm/h", 1, -1,
+              usual=(0.0, 500 * _MM_PER_HOUR), aliases=("fc", "minimum rate", "min rate")),
+    Parameter("decay_time", "One over Horton's decay constant.", "time", "min", 1e7, -1, positive=True,
+              usual=(30.0, 86400.0)),
+))
+
 LOSS_MODELS = (
     GREEN_AMPT,
     CURVE_NUMBER,
     INITIAL_CONTINUING,
+    HORTON,
 )
 
 IMPERVIOUS = Parameter("impervious", "The share of each cell that takes nothing in, with any loss model.",

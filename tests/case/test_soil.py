@@ -78,3 +78,26 @@ def test_a_soil_that_cannot_be_meant_is_refused(project, changes, words):
 def test_an_error_on_a_map_of_paved_and_unpaved_cells_brings_a_warning(project):
     soil = {"curve_number": 70, "impervious": 1.0 * (COLUMN == 4)}
     assert warned(project.load(soil=soil, uncertainty={"impervious": 0.3}), "too near 1")
+
+
+def decay_from(project, header):
+    table = project.text("horton.csv", f"class,{header}\n41,4\n82,4\n")
+    soil = {
+        "initial_rate": "75 mm/h",
+        "final_rate": "10 mm/h",
+        "decay_time": {"classes": COVER, "table": table},
+    }
+    return project.load(soil=soil).model.soil.decay_time
+
+
+@pytest.mark.parametrize(
+    "header", ["decay [1/h]", "decay (1/hr)", "decay [h-1]", "decay [h⁻¹]", "decay (/min)", "decay_per_h"]
+)
+def test_a_decay_constant_is_not_taken_for_a_time(project, header):
+    with pytest.raises(InputError, match="one over a time"):
+        decay_from(project, header)
+
+
+@pytest.mark.parametrize("header", ["decay [h]", "decay_h", "decay/h", "upper hours"])
+def test_a_decay_time_is_read_in_its_unit(project, header):
+    np.testing.assert_array_equal(decay_from(project, header), 4 * 3600)

@@ -35,6 +35,16 @@ def initial_and_continuing(rate, hours, initial=14.5, continuing=2.5):
     return (rate - continuing) * (hours - initial / rate)
 
 
+def horton(rate, hours, first=75.0, last=10.0, decay=0.25):
+    """The curve is shifted in time, so that it meets the rain once the two have put in the same depth."""
+
+    def ponded_depth(time):
+        return last * time - (first - last) * decay * np.expm1(-time / decay)
+
+    meeting = decay * np.log((first - last) / (rate - last))
+    return rate * hours - ponded_depth(meeting + hours - ponded_depth(meeting) / rate)
+
+
 EXAMPLES = {
     "green-ampt": Example(
         {"conductivity": "10 mm/h", "suction": "110 mm", "moisture_deficit": 0.3},
@@ -46,5 +56,10 @@ EXAMPLES = {
         {"initial_loss": "14.5 mm", "continuing_loss": "2.5 mm/h"},
         initial_and_continuing,
         ("initial_loss", 0.022),
+    ),
+    "horton": Example(
+        {"initial_rate": "75 mm/h", "final_rate": "10 mm/h", "decay_time": "15 min"},
+        horton,
+        ("decay_time", 600.0),
     ),
 }

@@ -260,3 +260,21 @@ def test_the_papers_objects_refuse_new_physics_by_name():
             jaxshed.propagate(case.model, jaxshed.Uncertainty(rain=0.2), [60.0], method="paper")
         with pytest.raises(InputError, match=words):
             jaxshed.simulate(case.model, [60.0], solver=paper.FullSystem())
+
+
+@pytest.mark.parametrize(("first", "last"), [(75, 10), (200, 0.01), (50, 0), (10, 10), (0, 0)])
+def test_horton_follows_its_curve_from_any_point_on_it(first, last):
+    first, last, decay, times = first / 3.6e6, last / 3.6e6, 900.0, np.array([0, 60, 900, 5e3, 1e5])
+    soil, curve = (
+        jaxshed.Horton(first, last, decay),
+        lambda t: last * t - (first - last) * decay * np.expm1(-t / decay),
+    )
+    found = soil.potential(0.0, curve(times), 0.0, 300.0)
+    np.testing.assert_allclose(found, curve(times + 300) - curve(times), rtol=1e-6, atol=1e-8)
+    slopes = jax.grad(lambda soil: soil.potential(0.0, curve(times), 0.0, 300.0).sum())(soil)
+    assert np.isfinite(jax.tree.leaves(slopes)).all()
+
+
+def test_hortons_rates_in_the_wrong_order_are_refused():
+    with pytest.raises(InputError, match="soil: initial_rate is below final_rate"):
+        steep_plane("horton", soil__final_rate="80 mm/h")
