@@ -73,11 +73,13 @@ class StencilBiCGStab(lx.AbstractLinearSolver):
         # XLA finds a sum several times as fast as a maximum.
         scale = jnp.sum(jnp.abs(vector)) / vector.size**0.5
         right = (vector / jnp.where(scale > 0, scale, 1)).astype(inverse_diagonal.dtype)
-        system, goal = state.system, self.rtol**2 * _dot(right, right)
+        system, size = state.system, _dot(right, right)
+        goal = self.rtol**2 * size
         end = _iterate(system.mv, system.reduce(right), goal, self.max_steps)
         solution = (system.expand(end.solution, right) * inverse_diagonal).astype(vector.dtype) * scale
         result = lx.RESULTS.where(end.size <= goal, lx.RESULTS.successful, lx.RESULTS.max_steps_reached)
-        return solution, result, {"num_steps": end.steps}
+        ratio = jnp.sqrt(end.size / jnp.where(size == 0, 1, size))
+        return solution, result, {"num_steps": end.steps, "residual_ratio": ratio}
 
     def transpose(self, state: _Scaled, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         return self.init(state.operator.transpose(), options), options

@@ -115,11 +115,14 @@ def _is_usable(
     """Whether Newton may move along the result of a linear solve.
 
     An iterative solver that ran out of steps or stagnated may still have found a descent direction, so its
-    true residual is measured. After any other failure, such as a breakdown, the value means nothing. Lineax
-    reports a value that is not finite as a failure.
+    residual decides. After any other failure, such as a breakdown, the value means nothing. Lineax reports a
+    value that is not finite as a failure.
     """
     result = update.result
     unfinished = (result == lx.RESULTS.max_steps_reached) | (result == lx.RESULTS.stagnation)
+    # Measuring the residual again would add to the compiling of every program.
+    if "residual_ratio" in update.stats:
+        return (result == lx.RESULTS.successful) | (unfinished & (update.stats["residual_ratio"] < _FORCING))
 
     def descends() -> Array:
         return jnp.sum((jacobian.mv(update.value) + residual) ** 2) < _FORCING**2 * jnp.sum(residual**2)

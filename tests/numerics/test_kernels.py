@@ -57,9 +57,30 @@ def test_bicgstab_solves_the_identity():
     np.testing.assert_allclose(lx.linear_solve(identity, VECTOR, StencilBiCGStab(1e-12)).value, VECTOR)
 
 
-def test_bicgstab_reports_that_it_ran_out_of_steps():
-    solved = lx.linear_solve(MATRIX, VECTOR, StencilBiCGStab(1e-12, max_steps=1), throw=False)
+@pytest.mark.parametrize("reach", [1, 2])
+def test_bicgstab_reports_that_it_ran_out_of_steps_and_how_far_it_got(reach):
+    matrix = StencilOperator.of({at: plane for at, plane in MATRIX.items() if np.abs(at).sum() <= reach})
+    solved = lx.linear_solve(matrix, VECTOR, StencilBiCGStab(1e-12, max_steps=1), throw=False)
     assert solved.result == lx.RESULTS.max_steps_reached
+    left = np.linalg.norm(matrix.mv(solved.value) - VECTOR) / np.linalg.norm(VECTOR)
+    assert solved.stats["residual_ratio"] == pytest.approx(left, rel=1e-9)
+
+
+class Linear(AbstractEquation):
+    right: jax.Array
+
+    def residual(self, x):
+        return MATRIX.mv(x) - self.right
+
+    def jacobian(self, x, *, exact=True, extra=None):
+        return MATRIX
+
+
+@pytest.mark.parametrize(("steps", "scale", "usable"), [(1, 1.0, True), (0, 1.0, False), (1, np.nan, False)])
+def test_newton_goes_on_only_if_an_unfinished_bicgstab_made_progress(steps, scale, usable):
+    solver = StencilBiCGStab(1e-12, max_steps=steps)
+    root = newton(Linear(scale * VECTOR), jnp.zeros_like(VECTOR), solver, tolerance=1e-6)
+    assert root.converged == usable and (root.iterations > 1) == usable
 
 
 class Arctangent(AbstractEquation):
