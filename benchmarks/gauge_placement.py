@@ -12,12 +12,11 @@ import numpy as np
 
 from jaxshed.case.case import Site
 from jaxshed.case.load import load_case
-from jaxshed.inference.assimilation.assimilate import linearise_at
 from jaxshed.inference.least_squares import LinearPosterior
 from jaxshed.observations.gauge import Gauge
 from jaxshed.observations.readings import Whitener
 from jaxshed.solvers.simulate import make_plan
-from jaxshed.uncertainty.linear.first_order import plan_factor
+from jaxshed.uncertainty.linear.first_order import linearise_at, plan_factor
 from jaxshed.uncertainty.sources import Source, Uncertainty
 from jaxshed.uncertainty.space import ErrorSpace
 from jaxshed.workflows.placement import propose_gauges

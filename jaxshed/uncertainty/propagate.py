@@ -20,7 +20,7 @@ from jaxshed.uncertainty.ensemble import portion
 from jaxshed.uncertainty.estimate import Estimate, Outputs
 from jaxshed.uncertainty.intervals import from_moments, score_of
 from jaxshed.uncertainty.linear.covariance_factor import default_columns
-from jaxshed.uncertainty.linear.first_order import MOST_COLUMNS, batch_size, first_order, plan_factor
+from jaxshed.uncertainty.linear.first_order import MOST_COLUMNS, linearise_at, plan_factor
 from jaxshed.uncertainty.monte_carlo import monte_carlo
 from jaxshed.uncertainty.second_order import SecondOrder
 from jaxshed.uncertainty.sources import Uncertainty
@@ -120,12 +120,9 @@ def _by_derivatives(
 ) -> Estimate:
     share = 1.0 if method == "first-order" else 0.3
     covariance_factor = plan_factor(space, plan, columns, seed)
-    count, zero = len(covariance_factor), np.zeros(space.size)
     part = None if is_transformed((space, plan)) else portion(progress, plan, 0, share)
     with resumable():
-        linear = first_order(
-            space.linear, zero, covariance_factor.column, count, batch_size(space, count), plan, part
-        )
+        linear = linearise_at(space, covariance_factor, plan, part)
     if method == "first-order":
         no_flow = () if not is_concrete(linear.variance.peak) or linear.variance.peak.any() else (
             "The nominal run has no flow at any site, so first order gives its band no width. A wetter "

@@ -36,8 +36,8 @@ def read_soil(values: Values | None, fields: FieldReader) -> dict[str, Any]:
     """The model's `soil` and `initial_infiltration`."""
     if values is None:
         return {}
-    model = _chosen_model([name for name, value in values.items() if value is not None])
     stated, given = {name: value for name, value in values.items() if value is not None}, {}
+    model = _chosen_model(list(stated))
     if "soil_group" in stated:
         cover, group = stated.pop("curve_number", None), stated.pop("soil_group")
         given["curve_number"] = read_by_soil_group(cover, group, fields)

@@ -5,6 +5,7 @@ outliers are judged by the fit. So the problem is iteratively reweighted. Each l
 and `gauss_newton` then takes a few steps on plain runs, which cost far less.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -34,7 +35,7 @@ from jaxshed.solvers.state import Series
 from jaxshed.uncertainty.correlation import Vector
 from jaxshed.uncertainty.ensemble import run_members
 from jaxshed.uncertainty.linear.covariance_factor import CovarianceFactor, signed_weights
-from jaxshed.uncertainty.linear.first_order import Linearisation, batch_size, first_order
+from jaxshed.uncertainty.linear.first_order import Linearisation, linearise_at
 from jaxshed.uncertainty.space import ErrorSpace
 
 _MOST_LINEARISATIONS = 10
@@ -55,7 +56,7 @@ class LinearisedObservations:
     scale: np.ndarray
     """For each row, one over its gauge's inflation."""
     jacobian: np.ndarray
-    update: Update
+    is_probe: np.ndarray
 
     @classmethod
     def at(
@@ -66,7 +67,11 @@ class LinearisedObservations:
         )
         scale = 1 / np.array([check.inflation for check in checks])[whitener.owner]
         jacobian = scale[:, None] * whitener(linear.factor.series)
-        return cls(tuple(checks), whitener, scale, jacobian, Update(jacobian, is_probe))
+        return cls(tuple(checks), whitener, scale, jacobian, is_probe)
+
+    @functools.cached_property
+    def update(self) -> Update:
+        return Update(self.jacobian, self.is_probe)
 
     def residual(self, series: Series) -> np.ndarray:
         return self.scale * self.whitener.residual(series)
@@ -218,24 +223,6 @@ class Assimilation:
         self.runs += 1
         (solution,) = run_members(self.space, self.plan, [(self.factor.combine(point), reduction)], 1)
         return raise_on_failure(solution).series
-
-
-def linearise_at(
-    space: ErrorSpace,
-    covariance_factor: CovarianceFactor,
-    plan: Plan,
-    progress: Callable[[float], None] | None = None,
-) -> Linearisation:
-    count = len(covariance_factor)
-    return first_order(
-        space.linear,
-        np.zeros(space.size),
-        covariance_factor.column,
-        count,
-        batch_size(space, count),
-        plan,
-        progress,
-    )
 
 
 def stop_at(plan: Plan, time: float) -> Plan:

@@ -8,12 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxshed.errors import InputError
-from jaxshed.inference.assimilation.assimilate import (
-    Analysis,
-    Assimilation,
-    LinearisedObservations,
-    linearise_at,
-)
+from jaxshed.inference.assimilation.assimilate import Analysis, Assimilation, LinearisedObservations
 from jaxshed.inference.assimilation.bands import MODEL_ERROR, narrowed, widened
 from jaxshed.inference.assimilation.posterior import Centre, ConditionedSpace, gauge_factor
 from jaxshed.inference.assimilation.sampler import ConditionedSecondOrder, PosteriorSampler
@@ -32,7 +27,7 @@ from jaxshed.uncertainty.ensemble import portion
 from jaxshed.uncertainty.estimate import Estimate
 from jaxshed.uncertainty.intervals import ratio
 from jaxshed.uncertainty.linear.covariance_factor import CovarianceFactor, default_columns
-from jaxshed.uncertainty.linear.first_order import batch_size, first_order
+from jaxshed.uncertainty.linear.first_order import batch_size, first_order, linearise_at
 from jaxshed.uncertainty.monte_carlo import monte_carlo
 from jaxshed.uncertainty.propagate import propagate
 from jaxshed.uncertainty.sources import Uncertainty

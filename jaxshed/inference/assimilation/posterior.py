@@ -99,7 +99,7 @@ class ConditionedSpace(ErrorSpace):
             shrinks = 1 - 1 / np.sqrt(1 + update.information)
             for index, axis in enumerate(update.axes[:count]):
                 images[index] = shrinks[index] * covariance_factor.combine(axis)
-                duals[index] = _dual(covariance_factor, axis)
+                duals[index] = covariance_factor.dual(axis)
         self.centre, self.images, self.duals = jax.tree.map(as_float, (centre, images, duals))
 
     def locate(self, z: Errors, variance: Errors) -> tuple[Array, Array]:
@@ -115,12 +115,6 @@ class ConditionedSpace(ErrorSpace):
     @property
     def conditioned_model(self) -> Model:
         return eqx.filter_jit(ErrorSpace.realise)(self, *self.centre)
-
-
-def _dual(covariance_factor: CovarianceFactor, coefficients: np.ndarray) -> Vector:
-    """The covector that gives `coefficients @ covariance_factor.coefficients(z)`."""
-    each = np.split(coefficients, np.cumsum([len(part.modes) for part in covariance_factor.parts])[:-1])
-    return np.concatenate([own @ part.duals for own, part in zip(each, covariance_factor.parts, strict=True)])
 
 
 def gauge_factor(

@@ -1,6 +1,6 @@
 """The columns of L in z = L ξ: all of them where errors are few, and else leading modes and random probes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -65,12 +65,19 @@ class CovarianceFactor:
 
     def combine(self, coefficients: Float[np.ndarray, " modes"]) -> Vector:
         """The sum of the modes, each times its coefficient."""
-        each = np.split(coefficients, np.cumsum([len(part.modes) for part in self.parts])[:-1])
-        return np.concatenate([amount @ part.modes for amount, part in zip(each, self.parts, strict=True)])
+        return np.concatenate([own @ part.modes for own, part in self._by_part(coefficients)])
+
+    def dual(self, coefficients: Float[np.ndarray, " modes"]) -> Vector:
+        """The covector that gives `coefficients @ self.coefficients(z)`."""
+        return np.concatenate([own @ part.duals for own, part in self._by_part(coefficients)])
 
     def coefficients(self, z: Vector) -> Float[np.ndarray, " modes"]:
         """The coefficient of each mode in z."""
         return np.concatenate([part.duals @ z[part.where] for part in self.parts])
+
+    def _by_part(self, coefficients: Float[np.ndarray, " modes"]) -> Iterator[tuple[np.ndarray, _Part]]:
+        each = np.split(coefficients, np.cumsum([len(part.modes) for part in self.parts])[:-1])
+        return zip(each, self.parts, strict=True)
 
 
 def wetter(space: ErrorSpace) -> Vector:

@@ -137,6 +137,15 @@ def first_order(
     )
 
 
+def linearise_at(
+    space: ErrorSpace, covariance_factor: CovarianceFactor, plan: Plan, progress: Progress | None = None
+) -> Linearisation:
+    """Linearise at z = 0, along every column of the factor."""
+    count, zero = len(covariance_factor), np.zeros(space.size)
+    batch = batch_size(space, count)
+    return first_order(space.linear, zero, covariance_factor.column, count, batch, plan, progress)
+
+
 def _is_none(value: Any) -> bool:
     return value is None
 
