@@ -6,6 +6,7 @@ from jaxshed.runtime.need import Need
 
 LIMITS = {
     "cells": 100_000_000,
+    "pixels": 1_000_000_000,
     "output times": 1_000_000,
     "rows of series.csv": 50_000_000,
     "maps": 10_000,
@@ -15,8 +16,8 @@ LIMITS = {
 }
 """The number of members is limited by the range of its key."""
 
-TERRAIN_BYTES = 200
-"""For each cell, while the DEM is conditioned."""
+TERRAIN_BYTES = 60
+"""For each pixel, while the DEM is read and conditioned. What the model's cells need is in a `Need`."""
 _START_BYTES = 470e6
 """Python and the libraries, with those that write the results. Tuned on the jobs of benchmarks/memory.py."""
 _REMEDIES = {

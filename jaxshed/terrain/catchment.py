@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from jaxshed.errors import InputError
+from jaxshed.terrain.cells import Cell, Heights, Mask, pieces
 from jaxshed.terrain.diversions import Diversion, diversions
-from jaxshed.terrain.drainage import Cell, Drainage, Heights, Mask, drain, rim
+from jaxshed.terrain.drainage import Drainage, drain, joined_to, rim, with_holes
 from jaxshed.terrain.grid import LEVEL_EXIT_SLOPE, OFFSETS
 
 # The slope at an outlet is taken over this many cells up and down the stream, or more on level ground.
@@ -43,11 +43,15 @@ def delineate(
     drainage = drain(bed, cell_size, exits, diagonal=True)
     drained = drained_area(drainage, bed, cell_size)
     outlet = near if area is None else snap(drained, cell_size, near, area, radius)
-    mask = _join_corners(drainage.catchment(outlet), drainage, bed)
     slope = _stream_slope(drainage, drained, bed, cell_size, outlet)
-    direction = _leaving_face(mask, bed, cell_size, outlet)
-    diverted = diversions(drainage, bed, cell_size, outlet)
-    return Catchment(mask, outlet, direction, slope, is_beside_stream(drained, outlet), diverted)
+    beside_stream = is_beside_stream(drained, outlet)
+    del drained
+    within = drainage.catchment(outlet)
+    diverted = diversions(drainage, bed, cell_size, outlet, within)
+    mask = _join_corners(within, drainage, bed)
+    return Catchment(
+        mask, outlet, _leaving_face(mask, bed, cell_size, outlet), slope, beside_stream, diverted
+    )
 
 
 def is_beside_stream(drained: Heights, cell: Cell) -> bool:
@@ -58,7 +62,7 @@ def is_beside_stream(drained: Heights, cell: Cell) -> bool:
 
 def drained_area(drainage: Drainage, bed: Heights, cell_size: tuple[float, float]) -> Heights:
     """The area that drains through each cell, its own included."""
-    return drainage.over_upstream(np.add, np.isfinite(bed) * (cell_size[0] * cell_size[1]))
+    return drainage.gathered(np.isfinite(bed)) * float(cell_size[0] * cell_size[1])
 
 
 def snap(
@@ -66,16 +70,29 @@ def snap(
 ) -> Cell:
     """The cell near `near` that drains closest to `area`. Between equals, the nearer one wins."""
     radius = radius or snap_radius(cell_size, area)
-    rows, cols = np.ogrid[: drained.shape[0], : drained.shape[1]]
-    distance = np.hypot((rows - near[0]) * cell_size[1], (cols - near[1]) * cell_size[0])
-    candidates = np.argwhere((distance <= radius) & (drained > 0))
-    if len(candidates):
-        where = tuple(candidates.T)
-        misfit = np.abs(np.log(drained[where] / area))
-        best = np.argmin(misfit + 0.05 * distance[where] / radius)
-        if misfit[best] < np.log(2):
-            return int(candidates[best, 0]), int(candidates[best, 1])
-    closest = f"; the closest is {drained[where][best] / 1e6:.4g} km2" if len(candidates) else ""
+    # The best cell, after its score, in each strip of the rows within reach.
+    bests = []
+    top, left = np.clip(np.subtract(near, np.divide(radius, cell_size[::-1]) + 1), 0, drained.shape).astype(
+        int
+    )
+    bottom, right = np.clip(np.add(near, np.divide(radius, cell_size[::-1]) + 2), 0, drained.shape).astype(
+        int
+    )
+    window = drained[top:bottom, left:right]
+    for part in pieces(*window.shape) if window.size else ():
+        rows, cols = np.nonzero(window[part] > 0)
+        rows, cols = rows + top + part.start, cols + left
+        distance = np.hypot((rows - near[0]) * cell_size[1], (cols - near[1]) * cell_size[0])
+        score = np.abs(np.log(drained[rows, cols] / area)) + 0.05 * distance / radius
+        if (distance <= radius).any():
+            best = np.argmin(np.where(distance <= radius, score, np.inf))
+            bests.append((score[best], (int(rows[best]), int(cols[best]))))
+    closest = ""
+    if bests:
+        _, cell = min(bests)
+        if abs(np.log(drained[cell] / area)) < np.log(2):
+            return cell
+        closest = f"; the closest is {drained[cell] / 1e6:.4g} km2"
     raise InputError(
         f"no cell within {radius:.0f} m drains about {area / 1e6:.4g} km2{closest}. "
         "Check the point and the area, or raise terrain.snap_distance."
@@ -89,10 +106,9 @@ def snap_radius(cell_size: tuple[float, float], area: float) -> float:
 def _exits(bed: Heights, outlet: Cell) -> Mask:
     """The outer rim: a void in the data is an island, and must not swallow the stream above it."""
     inside = np.isfinite(bed)
-    exits = rim(ndimage.binary_fill_holes(inside))
+    exits = rim(with_holes(inside))
     # A flat that holds the outlet leaves by the nearest exit alone, or it would drain in parallel strips.
-    flats, _ = ndimage.label(bed == bed[outlet])
-    level_exits = np.argwhere(exits & (flats == flats[outlet]) & (flats > 0))
+    level_exits = np.argwhere(exits & joined_to(bed == bed[outlet], outlet))
     if len(level_exits):
         exits[tuple(level_exits.T)] = False
         exits[tuple(level_exits[np.argmin(np.hypot(*(level_exits - outlet).T))])] = True
@@ -102,23 +118,25 @@ def _exits(bed: Heights, outlet: Cell) -> Mask:
 
 def _join_corners(mask: Mask, drainage: Drainage, bed: Heights) -> Mask:
     """Where the stream crosses a corner with neither side in the catchment, add the lower side."""
-    source = np.flatnonzero(mask)
-    target = drainage.downstream[source]
-    within = np.append(mask, False)[target]
-    row, col = np.unravel_index(source[within], mask.shape)
-    next_row, next_col = np.unravel_index(target[within], mask.shape)
-    shut = ~mask[row, next_col] & ~mask[next_row, col]
-    height = np.where(np.isfinite(bed), bed, np.inf)
-    across = height[row, next_col] <= height[next_row, col]
-    joined = mask.copy()
-    joined[np.where(across, row, next_row)[shut], np.where(across, next_col, col)[shut]] = True
+    joined, flat = mask.copy(), mask.ravel()
+    for part in pieces(mask.size):
+        source = np.flatnonzero(flat[part]) + part.start
+        target = drainage.downstream[source]
+        within = (target != drainage.outside) & flat.take(target, mode="clip")
+        row, col = np.divmod(source[within], mask.shape[1])
+        next_row, next_col = np.divmod(target[within], mask.shape[1])
+        shut = ~mask[row, next_col] & ~mask[next_row, col]
+        row, col, next_row, next_col = row[shut], col[shut], next_row[shut], next_col[shut]
+        across = np.isnan(bed[next_row, col]) | (bed[row, next_col] <= bed[next_row, col])
+        joined[np.where(across, row, next_row), np.where(across, next_col, col)] = True
     return joined
 
 
 def _leaving_face(mask: Mask, bed: Heights, cell_size: tuple[float, float], outlet: Cell) -> int:
     """The steepest way down among the outlet's faces, preferring those that lead out of the catchment."""
-    ground, within = np.pad(bed, 1, constant_values=np.nan), np.pad(mask, 1)
-    row, col = outlet[0] + 1, outlet[1] + 1
+    around = tuple(slice(max(index - 1, 0), index + 2) for index in outlet)
+    ground, within = np.pad(bed[around], 1, constant_values=np.nan), np.pad(mask[around], 1)
+    row, col = (min(index, 1) + 1 for index in outlet)
     ranks = []
     for down, right in OFFSETS:
         fall = ground[row, col] - ground[row + down, col + right]

@@ -1,22 +1,18 @@
 """Where each cell drains: a tree that follows the steepest descent and leaves pits by their lowest pass.
 
-Passes come from a minimum spanning tree over the basins of the pits. Sums and extremes along the tree
-double their reach in each round, so nothing here loops over cells or needs compiling.
+Sums and extremes along the tree visit each cell once, in batches of cells of which none drains to another.
+So nothing here loops over cells or needs compiling.
 """
 
-from collections import deque
-from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
-from scipy import ndimage, sparse
-from scipy.sparse import csgraph
+from scipy import ndimage
 
-Cell = tuple[int, int]
-Heights = Float[np.ndarray, "rows cols"]
-Mask = Bool[np.ndarray, "rows cols"]
-Nodes = Int[np.ndarray, " nodes"]
+from jaxshed.terrain.cells import Cell, Heights, Mask, Nodes, distinct, nodes_where, pieces
+from jaxshed.terrain.descent import descend
+from jaxshed.terrain.passes import lead_out
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,102 +26,81 @@ class Drainage:
     def outside(self) -> int:
         return len(self.downstream) - 1
 
-    def over_upstream(self, combine: np.ufunc, values: np.ndarray) -> np.ndarray:
-        """`values` combined over each cell and all that drains to it."""
-        result = np.append(values, 0)
-        for target in _jumps(self.downstream):
-            combine.at(result, target[:-1], result[:-1].copy())
-        return result[:-1].reshape(self.shape)
+    @cached_property
+    def batches(self) -> list[Nodes]:
+        """The cells that drain to another cell, each in a later batch than all that drain to it."""
+        donors, one = np.zeros(self.outside + 1, np.uint8), np.uint8(1)
+        for part in pieces(self.outside):
+            np.add.at(donors, self.downstream[part], one)
+        # A cell that drains to the outside has a donor that never comes, which keeps it out of the queue.
+        donors += self.downstream == self.outside
+        queue, batches = np.empty(np.count_nonzero(self.downstream != self.outside), np.int32), []
+        ready = nodes_where(donors[:-1] == 0)
+        start, stop = 0, len(ready)
+        queue[:stop] = ready
+        while start < stop:
+            batches.append(batch := queue[start:][next(pieces(stop - start))])
+            target = self.downstream.take(batch)
+            np.subtract.at(donors, target, one)
+            ready = distinct(target[donors.take(target) == 0])
+            queue[stop : stop + len(ready)] = ready
+            start, stop = start + len(batch), stop + len(ready)
+        return batches
 
-    def highest_downstream(self, values: np.ndarray) -> np.ndarray:
+    def over_upstream(self, combine: np.ufunc, values: np.ndarray, *, overwrite: bool = False) -> np.ndarray:
+        """`values` combined over each cell and all that drains to it."""
+        result = values.ravel() if overwrite else values.flatten()
+        for batch in self.batches:
+            combine.at(result, self.downstream.take(batch), result.take(batch))
+        return result.reshape(self.shape)
+
+    def highest_downstream(self, values: np.ndarray, *, overwrite: bool = False) -> np.ndarray:
         """The greatest of `values` on the way from each cell to the outside."""
-        result = np.append(values, -np.inf)
-        for target in _jumps(self.downstream):
-            result = np.fmax(result, result[target])
-        return result[:-1].reshape(self.shape)
+        result = values.ravel() if overwrite else values.flatten()
+        for batch in reversed(self.batches):
+            result[batch] = np.maximum(result.take(batch), result.take(self.downstream.take(batch)))
+        return result.reshape(self.shape)
+
+    def gathered(self, inside: Mask) -> np.ndarray:
+        """How many cells `inside` drain through each cell, itself included."""
+        return self.over_upstream(np.add, inside.astype(np.int32), overwrite=True)
 
     def catchment(self, cell: Cell) -> Mask:
-        marked = np.zeros(self.shape)
-        marked[cell] = 1
-        return self.highest_downstream(marked) > 0
-
-
-def rim(inside: Mask) -> Mask:
-    """The cells with a face on the raster's edge or against a cell outside."""
-    return inside & ~ndimage.binary_erosion(inside)
+        marked = np.zeros(self.shape, bool)
+        marked[cell] = True
+        return self.highest_downstream(marked, overwrite=True)
 
 
 def drain(bed: Heights, cell_size: tuple[float, float], exits: Mask, *, diagonal: bool) -> Drainage:
     """Lead every cell of `bed` (NaN outside) to one of the `exits`, through faces or also corners."""
-    height, outside = bed.ravel(), bed.size
-    links = list(_links(np.isfinite(bed), cell_size, diagonal))
-    receiver, steepest = np.arange(outside + 1), np.zeros(outside)
-    for first, second, distance in links:
-        for source, target in ((first, second), (second, first)):
-            slope = (height[source] - height[target]) / distance
-            steeper = slope > steepest[source]
-            receiver[source[steeper]], steepest[source[steeper]] = target[steeper], slope[steeper]
-    exit_cells = np.flatnonzero(exits)
-    receiver[exit_cells[steepest[exit_cells] == 0]] = outside
-    _cross_flats(receiver, height, links)
-
-    # An exit is a pass to the outside, at its own height.
-    basin = deque(_jumps(receiver), maxlen=1).pop()
-    pairs = [np.stack([exit_cells, np.full_like(exit_cells, outside)])]
-    pairs += [np.stack([first, second])[:, basin[first] != basin[second]] for first, second, _ in links]
-    passes = _lowest_passes(np.concatenate(pairs, axis=1), basin, np.append(height, -np.inf))
-
-    tails, heads = np.concatenate([np.stack([np.arange(outside + 1), receiver]), passes], axis=1)
-    tree = sparse.csr_matrix((np.ones(len(tails)), (tails, heads)), (outside + 1, outside + 1))
-    _, downstream = csgraph.breadth_first_order(tree, outside, directed=False)
-    return Drainage(np.where(downstream < 0, outside, downstream).astype(np.intp), bed.shape)
+    downstream = descend(bed, cell_size, exits, diagonal)
+    lead_out(downstream, bed, exits, diagonal)
+    return Drainage(downstream, bed.shape)
 
 
-def _links(
-    inside: Mask, cell_size: tuple[float, float], diagonal: bool
-) -> Iterator[tuple[Nodes, Nodes, float]]:
-    """Each pair of neighbours once, and their distance. A corner between two holes is shut."""
-    index = np.arange(inside.size, dtype=np.int32).reshape(inside.shape)
-    head, tail, whole = slice(None, -1), slice(1, None), slice(None)
-    shifts = [((whole, head), (whole, tail), cell_size[0]), ((head, whole), (tail, whole), cell_size[1])]
-    if diagonal:
-        across = float(np.hypot(*cell_size))
-        shifts += [((head, head), (tail, tail), across), ((head, tail), (tail, head), across)]
-    for first, second, distance in shifts:
-        corner = inside[first[0], second[1]] | inside[second[0], first[1]]
-        joined = inside[first] & inside[second] & corner
-        yield index[first][joined], index[second][joined], distance
+def interior(inside: Mask) -> Mask:
+    """The cells with a cell inside against each of their faces."""
+    result = np.zeros(inside.shape, bool)
+    result[1:-1, 1:-1] = inside[:-2, 1:-1] & inside[2:, 1:-1] & inside[1:-1, :-2] & inside[1:-1, 2:]
+    return result & inside
 
 
-def _cross_flats(receiver: Nodes, height: np.ndarray, links: list[tuple[Nodes, Nodes, float]]) -> None:
-    """Point level cells along the shortest way to an edge of their flat that drains."""
-    stuck = receiver == np.arange(len(receiver))
-    level = [(height[a] == height[b]) & (stuck[a] | stuck[b]) for a, b, _ in links]
-    first = np.concatenate([a[keep] for (a, _, _), keep in zip(links, level, strict=True)])
-    second = np.concatenate([b[keep] for (_, b, _), keep in zip(links, level, strict=True)])
-    distance = np.repeat([link[2] for link in links], [keep.sum() for keep in level])
-    members = np.concatenate([first, second])
-    edges = np.unique(members[~stuck[members]])
-    if len(edges):
-        graph = sparse.csr_matrix((distance, (first, second)), (len(receiver), len(receiver)))
-        toward = csgraph.dijkstra(graph, False, edges, return_predecessors=True, min_only=True)[1]
-        receiver[toward >= 0] = toward[toward >= 0]
+def rim(inside: Mask) -> Mask:
+    """The cells with a face on the raster's edge or against a cell outside."""
+    return inside & ~interior(inside)
 
 
-def _lowest_passes(pairs: np.ndarray, basin: Nodes, height: np.ndarray) -> np.ndarray:
-    """The pairs of cells that join all basins at the least heights."""
-    pairs = pairs[:, np.lexsort((height[pairs].min(axis=0), height[pairs].max(axis=0)))]
-    low, high = np.sort(basin[pairs], axis=0)
-    _, rank = np.unique(low * len(basin) + high, return_index=True)
-    graph = sparse.csr_matrix((rank + 1.0, (low[rank], high[rank])), (len(basin), len(basin)))
-    return pairs[:, csgraph.minimum_spanning_tree(graph).data.astype(int) - 1]
+def joined_to(inside: Mask, cell: Cell) -> Mask:
+    """The cells inside that can be reached from `cell` through faces."""
+    parts, _ = ndimage.label(inside)
+    return inside & (parts == parts[cell])
 
 
-def _jumps(target: Nodes) -> Iterator[Nodes]:
-    """Where 1, 2, 4... steps lead from each node, until all have reached a root."""
-    while True:
-        yield target
-        further = target[target]
-        if np.array_equal(further, target):
-            return
-        target = further
+def with_holes(inside: Mask) -> Mask:
+    """The cells inside, and those that they enclose. SciPy's `binary_fill_holes` is far slower."""
+    if inside.all():
+        return inside.copy()
+    gaps, count = ndimage.label(~inside)
+    enclosed = np.ones(count + 1, bool)
+    enclosed[np.concatenate([gaps[0], gaps[-1], gaps[:, 0], gaps[:, -1]])] = False
+    return enclosed[gaps] | inside

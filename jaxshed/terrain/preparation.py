@@ -1,19 +1,24 @@
 """From raw heights to the ground of a model: clipped to an outlet, cropped, and rid of depressions."""
 
 import hashlib
-from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from collections import deque
+from dataclasses import dataclass, replace
+from functools import cached_property
+from weakref import WeakValueDictionary
 
 import numpy as np
 from scipy import ndimage
 
-from jaxshed.terrain.catchment import Catchment, Cell, delineate, drained_area
+from jaxshed.terrain.catchment import Catchment, delineate, drained_area
+from jaxshed.terrain.cells import Cell, Heights, Mask
 from jaxshed.terrain.conditioning import breach, fill
 from jaxshed.terrain.diversions import Diversion, diversions
-from jaxshed.terrain.drainage import Heights, Mask, drain, rim
+from jaxshed.terrain.drainage import drain, joined_to, rim
 
 # A drawn boundary is taken as the catchment if the outlet drains at least this share of it.
 _AGREEMENT = 0.8
+_MOST_KEPT = 4_000_000
+"""A terrain of more cells is remembered only for as long as it is in use."""
 
 
 @dataclass(frozen=True)
@@ -61,25 +66,26 @@ class Terrain:
         )
 
 
-@dataclass(frozen=True)
-class _Content:
-    """Heights that compare by what they hold, so that many events on one terrain prepare it once."""
-
-    heights: Heights = field(compare=False)
-    digest: bytes
-    shape: tuple[int, ...]
+# Many events on one terrain prepare it once.
+_prepared: WeakValueDictionary[tuple[bytes, tuple[int, ...], Recipe], Terrain] = WeakValueDictionary()
+# One case may need its catchment on fine cells, on coarse ones, and walled.
+_recent: deque[Terrain] = deque(maxlen=3)
 
 
 def prepare(heights: Heights, recipe: Recipe) -> Terrain:
     """The terrain of a model. Its arrays are shared between calls, and are read-only."""
     heights = np.ascontiguousarray(heights, np.float64)
-    return _prepare(_Content(heights, hashlib.sha256(heights.data).digest(), heights.shape), recipe)
+    key = hashlib.sha256(heights.data).digest(), heights.shape, recipe
+    terrain = _prepared[key] = _prepared.get(key) or _prepare(heights, recipe)
+    if terrain in _recent:
+        _recent.remove(terrain)
+    if terrain.bed.size <= _MOST_KEPT:
+        _recent.append(terrain)
+    return terrain
 
 
-# One case may need its catchment on fine cells, on coarse ones, and walled.
-@lru_cache(maxsize=3)
-def _prepare(content: _Content, recipe: Recipe) -> Terrain:
-    heights, catchment = content.heights, None
+def _prepare(heights: Heights, recipe: Recipe) -> Terrain:
+    catchment = None
     inside = np.isfinite(heights)
     diverted: tuple[Diversion, ...] = ()
     if recipe.near is not None:
@@ -87,21 +93,22 @@ def _prepare(content: _Content, recipe: Recipe) -> Terrain:
             heights, recipe.cell_size, recipe.near, recipe.area, recipe.radius, recipe.walled
         )
         if recipe.bounded and catchment.mask.sum() >= _AGREEMENT * inside.sum():
-            parts, _ = ndimage.label(inside)
-            inside = parts == parts[catchment.outlet]
+            inside = joined_to(inside, catchment.outlet)
         else:
             inside, diverted = catchment.mask, catchment.diversions
     elif recipe.depressions != "keep":
         drainage = drain(heights, recipe.cell_size, rim(inside), diagonal=True)
-        diverted = diversions(drainage, heights, recipe.cell_size, None)
-    (box,) = ndimage.find_objects(inside.astype(np.int8))
+        diverted = diversions(drainage, heights, recipe.cell_size, None, inside)
+        del drainage
+    (box,) = ndimage.find_objects(inside.view(np.int8))
+    inside = inside[box].copy()
     if catchment is not None:
         outlet = (catchment.outlet[0] - box[0].start, catchment.outlet[1] - box[1].start)
-        catchment = replace(catchment, mask=inside[box], outlet=outlet)
-    terrain = Terrain(np.where(inside[box], heights[box], np.nan), recipe.cell_size, box, catchment, diverted)
+        catchment = replace(catchment, mask=inside, outlet=outlet)
+    terrain = Terrain(np.where(inside, heights[box], np.nan), recipe.cell_size, box, catchment, diverted)
     if recipe.depressions == "breach":
-        terrain = replace(terrain, bed=breach(terrain.bed, recipe.cell_size, terrain.exits))
+        terrain = replace(terrain, bed=breach(terrain.bed, recipe.cell_size, terrain.exits, overwrite=True))
     elif recipe.depressions == "fill":
-        terrain = replace(terrain, bed=fill(terrain.bed, terrain.exits))
+        terrain = replace(terrain, bed=fill(terrain.bed, terrain.exits, overwrite=True))
     terrain.bed.flags.writeable = False
     return terrain

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from pyflwdir.dem import fill_depressions
 from scipy import ndimage
 
 from jaxshed.errors import InputError
@@ -50,8 +51,14 @@ def test_every_cell_has_a_way_down(seed, terraced, near, depressions):
 def test_drainage_leaves_each_pit_by_the_pass_that_pyflwdir_finds(seed):
     bed = rough(seed)
     exits = rim(np.isfinite(bed))
+    # pyflwdir queues heights in float32, in which ranks are exact.
+    levels, ranks = np.unique(bed, return_inverse=True)
+    filled, _ = fill_depressions(
+        ranks * 1.0, idxs_pit=np.flatnonzero(exits), nodata=ranks.max(), connectivity=4
+    )
     spill = drain(bed, SIZE, exits, diagonal=False).highest_downstream(bed)
-    np.testing.assert_array_equal(np.where(np.isfinite(bed), spill, np.nan), fill(bed, exits))
+    np.testing.assert_array_equal(spill, levels[filled.astype(int)])
+    np.testing.assert_array_equal(fill(bed, exits), spill)
 
 
 def test_a_diagonal_gully_is_opened_and_the_rest_is_left():

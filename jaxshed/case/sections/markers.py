@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from jaxshed.io.rasters.frame import Box, Frame
 from jaxshed.io.rasters.raster import Raster
+from jaxshed.terrain.drainage import with_holes
 
 _MARKERS = (-32768, -32767, -128, -99, -9, -1, 127, 255, 999, 9999, 32767, 65535, 99999, 2**31 - 1, 2**32 - 1)
 """The ends of the integer types, and the usual nines."""
@@ -95,5 +96,5 @@ def _usual_step(heights: np.ndarray) -> float:
 
 def _is_collar(patch: np.ndarray) -> bool:
     """Whether a patch holds three corners or more, and nearly all of it is joined to the edge."""
-    islands = ndimage.binary_fill_holes(~patch) & patch
+    islands = with_holes(~patch) & patch
     return bool(patch[[0, 0, -1, -1], [0, -1, 0, -1]].sum() >= 3 and islands.sum() <= 0.01 * patch.sum())

@@ -55,15 +55,21 @@ class Raster:
 
     def onto(self, frame: Frame, method: str) -> np.ndarray:
         """The values on `frame` by one of GDAL's resampling methods. Cells that coincide are copied."""
-        box = self.frame.box_around(*frame.outline(), frame.crs, margin=2)
         result = np.full(frame.shape, np.nan)
+        self._resample(frame, method, result)
+        return result
+
+    def _resample(self, frame: Frame, method: str, result: np.ndarray) -> None:
+        """Fill `result` where the raster reaches, from pieces of it that fit in memory."""
+        box = self.frame.box_around(*frame.outline(), frame.crs, margin=2)
         if is_empty(box):
-            return result
+            return
         part = self.frame.part(box)
         if part.shape[0] * part.shape[1] > _PIECE and frame.shape[0] > 1:
-            halves = np.array_split(np.arange(frame.shape[0]), 2)
-            boxes = [(slice(half[0], half[-1] + 1), frame.whole[1]) for half in halves]
-            return np.concatenate([self.onto(frame.part(half), method) for half in boxes])
+            middle = (frame.shape[0] + 1) // 2
+            for rows in (slice(0, middle), slice(middle, frame.shape[0])):
+                self._resample(frame.part((rows, frame.whole[1])), method, result[rows])
+            return
         values = np.ascontiguousarray(self.read(box))
         shift = ~part.transform @ frame.transform
         drift = np.subtract(shift[:6], (1, 0, round(shift.c), 0, 1, round(shift.f)))
@@ -83,7 +89,7 @@ class Raster:
         # A cell has a value only if its centre has one, so that resampling does not grow the area.
         with offline(*systems):
             nearest = warp("nearest")
-            return nearest if method == "nearest" else np.where(np.isnan(nearest), np.nan, warp(method))
+            result[:] = nearest if method == "nearest" else np.where(np.isnan(nearest), np.nan, warp(method))
 
 
 def without_markers(values: np.ndarray, *markers: float | None) -> np.ndarray:

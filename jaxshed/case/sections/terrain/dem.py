@@ -85,7 +85,8 @@ def read_heights(dem: Raster, size: float, frame: Frame, wanted: np.ndarray, war
 
     raster, suspects = watched(replace(dem, read=read), lambda part: stray_heights(part, size, dem.packing))
     coarser = same_crs(frame.crs, dem.frame.crs) and min(frame.cell_size) > 1.001 * max(dem.frame.cell_size)
-    heights = raster.onto(frame, "average" if coarser else "bilinear") * size
+    heights = raster.onto(frame, "average" if coarser else "bilinear")
+    heights *= size
     if not np.isfinite(heights).any():
         raise InputError("has no valid height. Check its no-data value, and terrain.cell_size.")
     for height, reason in suspects.items():

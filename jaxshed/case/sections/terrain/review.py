@@ -3,11 +3,11 @@
 import math
 
 import numpy as np
-from scipy import ndimage
 
 from jaxshed.io.rasters.frame import Frame
 from jaxshed.io.text import Warn
-from jaxshed.terrain.drainage import rim
+from jaxshed.terrain.cells import pieces
+from jaxshed.terrain.drainage import interior, rim, with_holes
 from jaxshed.terrain.preparation import Recipe, Terrain
 
 _DEEP_CHANGE = 10.0
@@ -15,8 +15,8 @@ _DEEP_CHANGE = 10.0
 
 def review_cover(wanted: np.ndarray, heights: np.ndarray, warn: Warn) -> None:
     """Warn where the cells `wanted` by a boundary lack heights, other than in voids or along its line."""
-    bare = wanted & ~ndimage.binary_fill_holes(np.isfinite(heights))
-    if np.sum(bare & ndimage.binary_erosion(wanted, iterations=2)) > 0.01 * wanted.sum():
+    bare = wanted & ~with_holes(np.isfinite(heights))
+    if np.sum(bare & interior(interior(wanted))) > 0.01 * wanted.sum():
         warn(
             f"The DEM has no heights in {bare.sum():,} of the {wanted.sum():,} cells inside "
             "terrain.boundary. They are left out. Check that no tile is missing."
@@ -47,10 +47,11 @@ def review_diversions(terrain: Terrain, recipe: Recipe, frame: Frame, source: Fr
 def review_terrain(terrain: Terrain, heights: np.ndarray, recipe: Recipe, warn: Warn) -> None:
     """Warn of what is allowed, but seldom meant."""
     inside, valid = np.isfinite(terrain.bed), np.isfinite(heights)
-    if voids := np.sum(ndimage.binary_fill_holes(inside) & ~valid[terrain.box]):
+    if voids := np.sum(with_holes(inside) & ~valid[terrain.box]):
         effect = "water drains into them" if terrain.catchment is None else "they are walled, and get no rain"
         warn(f"The DEM has {voids:,} no-data cells inside the domain: {effect}.")
-    if (change := np.nanmax(np.abs(terrain.bed - heights[terrain.box]))) > _DEEP_CHANGE:
+    changes = (np.abs(terrain.bed[rows] - heights[terrain.box][rows]) for rows in pieces(*inside.shape))
+    if (change := max(np.nanmax(strip, initial=0) for strip in changes)) > _DEEP_CHANGE:
         warn(
             f"Removing depressions moved the ground by up to {change:.0f} m. "
             'If they are real, set terrain.depressions = "keep".'
@@ -63,6 +64,6 @@ def review_terrain(terrain: Terrain, heights: np.ndarray, recipe: Recipe, warn: 
                 "and may have missed the stream. Give terrain.area to snap it."
             )
     if terrain.catchment is not None and not recipe.bounded and inside.sum() < 0.9 * valid.sum():
-        cut = np.sum(rim(ndimage.binary_fill_holes(valid))[terrain.box] & inside)
+        cut = np.sum(rim(with_holes(valid))[terrain.box] & inside)
         if cut > max(10, math.sqrt(inside.sum())):
             warn(f"The catchment meets the edge of the DEM in {cut:,} cells, and may go on beyond it.")
