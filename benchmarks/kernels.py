@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxshed.numerics.arrays import as_float, cast
 from jaxshed.physics.balance import StepBalance
-from jaxshed.solvers.equation import StepEquation
+from jaxshed.solvers.flat_equation import StepEquation
 from jaxshed.solvers.flood import Flood
 from jaxshed.solvers.inertial import Inertial
 

@@ -92,7 +92,7 @@ def main():
     }
     values = read_settings(tables, (), print).values["terrain"]
     start = time.process_time()
-    domain = read_domain(values, print)
+    domain = read_domain(values, {"solver": "implicit", "routing": "diffusive", "method": "none"}, print)
     seconds, peak = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
     print(f"{side**2:,} pixels, {domain.inside.sum():,} in the catchment")
     print(f"Reading, delineating and conditioning: {seconds:.0f} s of CPU, {peak / 1e9:.1f} GB at the peak")

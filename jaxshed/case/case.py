@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from jaxshed.case.sections.domain import Domain
     from jaxshed.io.clock import Clock
     from jaxshed.physics.model import Model
+    from jaxshed.terrain.subgrid.fine import FineGround
     from jaxshed.uncertainty.sources import Uncertainty
 
 
@@ -45,8 +46,9 @@ class Readings:
 class Site:
     """A place to report on, and a gauge if it `measures` something.
 
-    `x` and `y` are the centre of `cell` in the coordinates of the model grid. `runoff` is a depth over
-    the `area` that drains here, which is known for the outlet and for sites that give `area` or `runoff`.
+    `x` and `y` are the centre of `cell`, or with sub-grid terrain of the site's own pixel, in the coordinates
+    of the model grid. `runoff` is a depth over the `area` that drains here, which is known
+    for the outlet and for sites that give `area` or `runoff`.
     `moved` is the distance by which snapping moved the site, and `thresholds` are discharges.
     """
 
@@ -68,12 +70,14 @@ class Site:
 class Classes:
     """The class of each cell for one parameter: `codes[index]` inside the domain.
 
-    `index` is -1 outside the domain and where `missing` gave the value. `values` are in SI.
+    `index` is -1 outside the domain and where `missing` gave the value. `values` are in SI. With
+    sub-grid terrain a cell has the class that covers most of it, and so has each store, in `of_stores`.
     """
 
     index: Int[np.ndarray, "rows columns"]
     codes: tuple[int, ...]
     values: tuple[float, ...]
+    of_stores: Int[np.ndarray, " stores"] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +119,8 @@ class Case:
     depth_levels: tuple[float, ...] = ()
     """Depths whose probability of being exceeded is mapped."""
     classes: Mapping[str, Classes] = field(default_factory=dict)
+    _fine: FineGround | None = None
+    """With sub-grid terrain, the DEM's own pixels. Their frame is that of `domain.pixels`."""
 
     @property
     def cells(self) -> list[tuple[int, int]]:
@@ -127,7 +133,7 @@ class Case:
 
     @property
     def area(self) -> float:
-        return self.cell_count * float(self.model.grid.cell_area)
+        return (self.domain.pixels or self.domain).area
 
     @property
     def rain_total(self) -> float:

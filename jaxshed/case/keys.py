@@ -18,7 +18,7 @@ from jaxshed.physics.variables import VARIABLES
 class Key:
     """One key. Its value is of `kind`, or one of `words`, or an inline table of the group `table`.
 
-    `kind` is a dimension of `units`, or number, integer, text, path, name (a path, or something built
+    `kind` is a dimension of `units`, or number, integer, flag, text, path, name (a path, or something built
     in), raster, point, moment, word or table.
     "same" takes the kind and range of the key that holds this one. `range` is in SI, as an interval whose
     round brackets exclude an end. With `many`, the value is a list.
@@ -82,7 +82,9 @@ GROUPS: dict[str, tuple[Key, ...]] = {
         Key("crs", "text", 'The DEM\'s coordinate system where the file has none: "EPSG:26912" or "local".'),
         Key("vertical_unit", "text", "Unit of the heights, where the file does not state it. Else metres."),
         Key("nodata", "number", "A no-data marker that the file does not declare."),
-        Key("cell_size", "length", "Resample to square cells of this size.", range=POSITIVE),
+        Key("cell_size", "length", "Compute on square cells of this size.", range=POSITIVE),
+        Key("subgrid", "flag", "Keep the DEM's pixels within the cells. True where a cell holds four or "
+            "more; false averages them."),
         Key("boundary", "path", "Keep only the cells inside the polygons in this file.", table="shapes"),
         Key("streams", "path", "A file of lines to burn into the ground.", table="shapes"),
         Key("burn_depth", "length", "How far `streams` are lowered.", "1 m", "(0, 100]"),

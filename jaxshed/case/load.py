@@ -13,7 +13,7 @@ from jaxshed.case.limits import check_limit, check_need, whole
 from jaxshed.case.sections.boundaries import read_inflow, read_stage, wall_exits
 from jaxshed.case.sections.domain import Domain, read_domain
 from jaxshed.case.sections.fields import FieldReader
-from jaxshed.case.sections.ground import read_soil, read_surface
+from jaxshed.case.sections.ground import read_soil, read_surface, with_loss_model
 from jaxshed.case.sections.rain.section import read_rain
 from jaxshed.case.sections.run import read_clock, read_routing, read_solver, read_times, read_uncertainty
 from jaxshed.case.sections.sites import read_sites
@@ -58,31 +58,45 @@ def _build(settings: Settings, path: Path | None, precision: str, warnings: list
             "rows of series.csv", 3 * len(times) * (len(values["site"]) + 1), "Raise it, or list fewer sites."
         )
     clock = read_clock(run)
-    domain = read_domain(values["terrain"], warn)
+    domain = read_domain(values["terrain"], run | {"method": uncertain["method"]}, warn)
     method = uncertain["method"] if any(uncertain[name] is not None for name in SOURCES) else "none"
     counts = domain.terrain.bed.size, len(times), len(map_times), len(values["site"]) + 1
     # Each command checks all that it needs. This is only enough not to read a case that none could run.
     sizes = Sizes(*counts, np.dtype(precision).itemsize)
     check_need(sizes.run() | writing_need(sizes))
 
-    fields = FieldReader(domain, settings.folder, warn)
+    # With sub-grid terrain, the ground and all that has a place on it are read on the DEM's own pixels.
+    ground, slope = domain.pixels or domain, values["terrain"]["outlet_slope"]
+    fields = FieldReader(ground, settings.folder, warn)
     parameters = read_surface(values["surface"], fields) | read_soil(values["soil"], fields)
-    grid = _grid(domain, values["terrain"]["outlet_slope"])
+    grid = _grid(domain, slope)
     forcing = read_rain(values["rain"], domain, grid, clock, duration, warn)
-    inflow = read_inflow(values["inflow"], domain, forcing.clock, duration, warn)
-    stage = read_stage(values["stage"], domain, forcing.clock, duration, warn)
-    grid = wall_exits(grid, stage, inflow if domain.terrain.catchment is None else None)
+    inflow = read_inflow(values["inflow"], ground, forcing.clock, duration, warn)
+    stage, holders = read_stage(values["stage"], ground, forcing.clock, duration, warn)
     routing = read_routing(values["routing"], run["routing"], warn)
-    row, column = np.asarray(grid.outlet_cell).tolist()
-    model = Model(grid, rain=forcing.rain, routing=routing, inflow=inflow, stage=stage, **parameters)
+    if domain.pixels is None:
+        grid = wall_exits(grid, stage, inflow if domain.terrain.catchment is None else None)
+        row, column = np.asarray(grid.outlet_cell).tolist()
+        sites = read_sites(values, domain, (row, column), forcing.clock, warn)
+        classes, fine, subgrid = fields.classes, None, None
+    else:
+        from jaxshed.case.sections.subgrid import coarsen
+
+        coarse = coarsen(domain, parameters, fields.classes, inflow, stage, holders, slope)
+        fine, grid, parameters, classes, inflow, stage, outlet = coarse[:7]
+        sites = read_sites(values, ground, outlet, forcing.clock, warn)
+        subgrid = coarse.subgrid(ground, sites)
+        sites = tuple(replace(site, cell=domain.cell_over(site.cell)) for site in sites)
+    forced = {"rain": forcing.rain, "inflow": inflow, "stage": stage}
+    model = Model(grid, routing=routing, subgrid=subgrid, **forced, **with_loss_model(parameters))
     case = Case(
         path=path,
         model=model,
         solver=read_solver(run, warn),
         times=times,
         map_times=map_times,
-        sites=read_sites(values, domain, (row, column), forcing.clock, warn),
-        uncertainty=read_uncertainty(uncertain, fields, model),
+        sites=sites,
+        uncertainty=read_uncertainty(uncertain, FieldReader(domain, settings.folder, warn), model),
         method=method,
         **{name: uncertain[name] for name in ("members", "seed", "level", "interval", "model_error")},
         depth_levels=tuple(uncertain["depth_levels"]),
@@ -96,7 +110,8 @@ def _build(settings: Settings, path: Path | None, precision: str, warnings: list
         memory=0,
         domain=domain,
         clock=forcing.clock,
-        classes=fields.classes,
+        classes=classes,
+        _fine=fine,
         warnings=tuple(dict.fromkeys(warnings)),
     )
     return replace(case, memory=whole(run_need(case)))

@@ -19,7 +19,13 @@ _INLINE = {
     "shapes": "A layer of shapes",
     "curve": "An intensity-duration formula",
 }
-_KINDS = {"point": "`[x, y]`", "moment": "date or time", "name": "path or name", "same": "as the key itself"}
+_KINDS = {
+    "point": "`[x, y]`",
+    "moment": "date or time",
+    "name": "path or name",
+    "flag": "`true` or `false`",
+    "same": "as the key itself",
+}
 _OPENING = """\
 <!-- Written by `python -m jaxshed.case.manual`. Edit jaxshed/case/keys.py instead. -->
 # The case file

@@ -199,7 +199,7 @@ def _resolve(key: Key, value: Any, where: str, folder: Path) -> tuple[Any, Any]:
         return _resolve_table(key, value, where, folder)
     with naming(where):
         resolved = _convert(key, value, folder)
-    if key.kind in ("word", "number", "integer", "point"):
+    if key.kind in ("word", "number", "integer", "flag", "point"):
         return resolved, list(resolved) if key.kind == "point" else resolved
     return resolved, label(value) if is_object(value) else str(value)
 
@@ -242,6 +242,10 @@ def _convert(key: Key, value: Any, folder: Path) -> Any:
         if not isinstance(value, str | os.PathLike) or "\0" in os.fspath(value):
             raise InputError(f"{value} is not a path. Give a file name in quotes.")
         return locate(value, folder)
+    if key.kind == "flag":
+        if str(value).lower() not in ("true", "false"):
+            raise InputError(f'"{value}" cannot be used. Give true or false.')
+        return str(value).lower() == "true"
     if key.kind in ("text", "name", "moment"):
         if not isinstance(value, str | int | float | date | time | os.PathLike) or not str(value).strip():
             raise InputError(f'"{value}" cannot be used. Give text in quotes.')

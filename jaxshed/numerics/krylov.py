@@ -1,4 +1,4 @@
-"""BiCGStab for stencils, as a Lineax solver."""
+"""BiCGStab for stencils and links, as a Lineax solver."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,8 +10,9 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxshed.numerics.arrays import Plane, divide
+from jaxshed.numerics.links import LinkOperator
 from jaxshed.numerics.red_black import NEIGHBOURS, RedBlack
-from jaxshed.numerics.stencil import CENTRE, StencilOperator
+from jaxshed.numerics.stencil import StencilOperator
 
 SINGLE_PRECISION_REACH = 1e-4
 """The least relative residual that iterations in float32 can be trusted to reach."""
@@ -20,7 +21,7 @@ SINGLE_PRECISION_REACH = 1e-4
 class _Whole(NamedTuple):
     """A system with a unit diagonal, from which nothing can be eliminated."""
 
-    off_diagonal: StencilOperator
+    off_diagonal: StencilOperator | LinkOperator
 
     def mv(self, x: Plane) -> Plane:
         return x + self.off_diagonal.mv(x)
@@ -33,7 +34,7 @@ class _Whole(NamedTuple):
 
 
 class _Scaled(NamedTuple):
-    operator: StencilOperator
+    operator: StencilOperator | LinkOperator
     system: _Whole | RedBlack
     inverse_diagonal: Plane
 
@@ -60,9 +61,8 @@ class StencilBiCGStab(lx.AbstractLinearSolver):
     def init(self, operator: Any, options: dict[str, Any]) -> _Scaled:
         matrix = operator.astype(jnp.float32) if self.rtol >= SINGLE_PRECISION_REACH else operator
         inverse_diagonal = divide(1, matrix.centre, 1.0)
-        rest = StencilOperator.of({at: plane for at, plane in matrix.items() if at != CENTRE})
-        rest = rest.scale_columns(inverse_diagonal)
-        is_five_point = set(rest.offsets) == set(NEIGHBOURS)
+        rest = matrix.off_diagonal().scale_columns(inverse_diagonal)
+        is_five_point = isinstance(rest, StencilOperator) and set(rest.offsets) == set(NEIGHBOURS)
         return _Scaled(operator, RedBlack.of(rest) if is_five_point else _Whole(rest), inverse_diagonal)
 
     def compute(

@@ -38,6 +38,9 @@ class StencilOperator(lx.AbstractLinearOperator):
     def astype(self, dtype: DTypeLike) -> "StencilOperator":
         return StencilOperator(tuple(plane.astype(dtype) for plane in self.planes), self.offsets)
 
+    def off_diagonal(self) -> "StencilOperator":
+        return StencilOperator.of({at: plane for at, plane in self.items() if at != CENTRE})
+
     def scale_columns(self, factors: Plane) -> "StencilOperator":
         return StencilOperator.of({at: plane * shift(factors, at) for at, plane in self.items()})
 

@@ -9,7 +9,9 @@ from jaxtyping import Array, Float
 from jaxshed.numerics.arrays import Field, Plane
 from jaxshed.physics.losses.base import Capacity
 from jaxshed.physics.model import Model
-from jaxshed.terrain.grid import Faces, total
+from jaxshed.physics.stores import AbstractStores
+from jaxshed.physics.subgrid import stores_of
+from jaxshed.terrain.grid import Faces
 
 
 class Budget(NamedTuple):
@@ -41,22 +43,24 @@ class StepBalance(eqx.Module):
     step: Float[Array, ""]
     end: Float[Array, ""]
 
+    @property
+    def stores(self) -> AbstractStores:
+        return stores_of(self.model)
+
     def transfer(self, discharge: Faces) -> Faces:
         """γ Q_d / A."""
         return tuple(self.weight / self.model.grid.cell_area * face for face in discharge)
 
     def budget(self, depth: Plane, transfer: Faces) -> Budget:
-        return Budget(self.base + self.model.grid.arriving(transfer), total(transfer), self.capacity(depth))
+        stores = self.stores
+        return Budget(self.base + stores.gained(transfer), stores.released(transfer), self.capacity(depth))
 
     def imbalance(self, depth: Plane, budget: Budget) -> Plane:
         """r. In a cell whose stage is held, it is the distance from that stage."""
         free = depth + intake(budget.available, budget.capacity) + budget.released - budget.available
-        stage = self.model.stage
-        return (
-            jnp.where(stage.held(self.model.grid), depth - stage.impose(depth, self.end), free)
-            if stage
-            else free
-        )
+        if self.model.stage is None:
+            return free
+        return jnp.where(self.stores.held(), depth - self.stores.hold(depth, self.end), free)
 
 
 def intake(supply: Plane, capacity: Plane) -> Plane:

@@ -15,6 +15,7 @@ from jaxshed.physics.parameters import INITIAL_STATES, LOSS_MODELS, LOSS_PARAMET
 from jaxshed.physics.routing import AbstractRouting, DiffusiveRouting
 from jaxshed.runtime.tracing import is_concrete
 from jaxshed.terrain.grid import Faces, Grid, total
+from jaxshed.terrain.subgrid.network import Subgrid
 
 
 class Model(eqx.Module):
@@ -30,6 +31,7 @@ class Model(eqx.Module):
         initial_infiltration: F at the start on pervious ground, in m.
         inflow: Hydrographs that enter the domain.
         stage: Cells whose depth is held.
+        subgrid: The terrain within the cells, which `load_case` builds. By default each cell is flat.
     """
 
     grid: Grid
@@ -41,6 +43,7 @@ class Model(eqx.Module):
     initial_infiltration: Field = eqx.field(converter=as_float, default=0.0)
     inflow: Inflow | None = None
     stage: Stage | None = None
+    subgrid: Subgrid | None = None
 
     def __check_init__(self) -> None:
         shapes = {name: self.parameter(name).shape for name in self.parameter_names}

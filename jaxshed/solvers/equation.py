@@ -1,7 +1,6 @@
 """The balance of a step as a problem for Newton's method: its Jacobian, and when it counts as solved."""
 
-import collections
-import functools
+import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,16 +9,12 @@ import lineax as lx
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxshed.numerics.arrays import Field, Plane, as_float, freeze, materialise, shift
+from jaxshed.numerics.arrays import Field, Plane, as_float, freeze, materialise
 from jaxshed.numerics.colouring import cellwise_jacobian
 from jaxshed.numerics.newton import AbstractEquation, root_change
-from jaxshed.numerics.stencil import CENTRE, StencilOperator
 from jaxshed.physics.balance import Budget, StepBalance
-from jaxshed.physics.routing import surface_slopes
-from jaxshed.terrain.grid import OFFSETS, OPPOSITE, Faces, Grid
+from jaxshed.terrain.grid import Faces
 
-_READ = (CENTRE, *OFFSETS)
-"""The cells whose depths a discharge depends on."""
 _FILM, _DEEP = 1e-4, 0.1
 """Errors are taken relative to the depth, but as if it were within these bounds, in m."""
 _WORST_CELL = 100
@@ -31,38 +26,28 @@ class Flows(NamedTuple):
     budget: Budget
 
 
-class StepEquation(AbstractEquation):
-    """The unknown is the rise of the water above `datum`, whose slopes are those of the grid `surface`.
+class AbstractStepEquation(AbstractEquation):
+    """The unknown is the rise of the water above `datum`.
 
     A datum near the root avoids cancellation in the slopes, so float32 serves even under deep, level water.
     """
 
     balance: StepBalance
     datum: Field
-    surface: Grid
 
-    @classmethod
-    def above(cls, balance: StepBalance, datum: Plane | None = None) -> "StepEquation":
-        grid = balance.model.grid
-        if datum is None:
-            return cls(balance, as_float(0), grid)
-        return cls(balance, datum, grid.raised(datum, grid.neighbours(datum)))
+    @abc.abstractmethod
+    def transfer(self, x: Plane, *neighbours: Plane, lagged: bool = False) -> Faces: ...
 
-    def transfer(self, x: Plane, *neighbours: Plane, lagged: bool = False) -> Faces:
-        model = self.balance.model
-        slopes = surface_slopes(self.surface, x, neighbours or model.grid.neighbours(x))
-        discharge = model.routing.down_slopes(model.grid, model.manning, self.datum + x, slopes, lagged)
-        return self.balance.transfer(discharge)
+    @abc.abstractmethod
+    def transfer_slopes(self, x: Plane, exact: bool = True) -> Any:
+        """The derivative of each transfer in each depth on which it depends."""
 
-    def transfer_slopes(self, x: Plane, exact: bool = True) -> dict[tuple[int, int], Plane]:
-        """For each (d, p), ∂(transfer through face d) / ∂(depth of the cell at `_READ[p]`)."""
+    @abc.abstractmethod
+    def assemble(self, x: Plane, budget: Budget, slopes: Any) -> lx.AbstractLinearOperator: ...
 
-        def slopes() -> dict[tuple[int, int], Plane]:
-            transfer = functools.partial(self.transfer, lagged=not exact)
-            by_cell = cellwise_jacobian(transfer, x, *self.surface.neighbours(x))
-            return {(d, p): by_cell[p][d] for d in range(4) for p in range(5) if exact or p in (0, d + 1)}
-
-        return materialise(slopes)
+    @abc.abstractmethod
+    def through(self, slopes: Any, change: Plane) -> Faces:
+        """The change in the transfers that follows from a `change` in the depths."""
 
     def residual(self, x: Plane) -> Plane:
         return self.inspect(x)[0]
@@ -74,17 +59,19 @@ class StepEquation(AbstractEquation):
         budget = self.balance.budget(self.datum + x, transfer)
         return self.balance.imbalance(self.datum + x, budget), Flows(transfer, budget)
 
-    def jacobian(self, x: Plane, *, exact: bool = True, extra: Flows | None = None) -> StencilOperator:
-        """The 13-point stencil, by the chain rule through two cell-by-cell Jacobians.
+    def jacobian(
+        self, x: Plane, *, exact: bool = True, extra: Flows | None = None
+    ) -> lx.AbstractLinearOperator:
+        """By the chain rule through two store-by-store Jacobians.
 
-        Without `exact`, the slopes inside the mobility are held. That leaves five points and an M-matrix, and
-        does not overshoot where the water is nearly level.
+        Without `exact`, the slopes inside the mobility are held, so that Newton's method does not overshoot
+        where the water is nearly level.
         """
         return self.assemble(x, (extra or self.inspect(x)[1]).budget, self.transfer_slopes(x, exact))
 
-    def assemble(self, x: Plane, budget: Budget, slopes: dict[tuple[int, int], Plane]) -> StencilOperator:
-        balance, grid = self.balance, self.balance.model.grid
-        available, released, _ = budget
+    def budget_slopes(self, x: Plane, budget: Budget) -> tuple[Plane, Plane, Plane]:
+        """∂r/∂h with the transfers held, and ∂r in the depths that are available and released."""
+        balance, (available, released, _) = self.balance, budget
 
         def imbalance(depth: Plane, available: Plane, released: Plane) -> Plane:
             return balance.imbalance(depth, Budget(available, released, balance.capacity(depth)))
@@ -92,31 +79,20 @@ class StepEquation(AbstractEquation):
         by_depth, by_available = materialise(
             lambda: cellwise_jacobian(imbalance, self.datum + x, available, released)[:2]
         )
-        by_released = cellwise_jacobian(imbalance, self.datum + x, available, released)[2]
-        leaving, arriving = collections.defaultdict(list), collections.defaultdict(list)
-        for (d, p), slope in slopes.items():
-            leaving[_READ[p]].append(slope)
-            # The same discharge arrives in the cell that lies in direction d.
-            back = OFFSETS[OPPOSITE[d]]
-            at = (back[0] + _READ[p][0], back[1] + _READ[p][1])
-            arriving[at].append(jnp.where(grid.is_open[OPPOSITE[d]], shift(slope, back), 0))
-        planes = {
-            at: by_available * sum(arriving[at]) + by_released * sum(leaving[at]) for at in sorted(arriving)
-        }
-        return StencilOperator.of(planes | {CENTRE: planes[CENTRE] + by_depth})
+        return by_depth, by_available, cellwise_jacobian(imbalance, self.datum + x, available, released)[2]
 
     def move(self, x: Plane, update: Plane, extra: Flows) -> Plane:
         """No depth falls by more than nine tenths, except to zero where the soil takes all there is."""
         budget, model = extra.budget, self.balance.model
         moved = jnp.maximum(x + update, 0.1 * (self.datum + x) - self.datum)
         moved = jnp.where(budget.available <= budget.capacity, -self.datum, moved)
-        return jnp.where(model.stage.held(model.grid), x, moved) if model.stage else moved
+        return jnp.where(self.balance.stores.held(), x, moved) if model.stage else moved
 
     def accepts(self, x: Plane, residual: Plane, extra: Flows, tolerance: float) -> Bool[Array, ""]:
         """The new depth is computed from the fluxes, so no cell may release more than it has."""
         budget, depth, error = extra.budget, self.datum + x, jnp.abs(residual)
         left = budget.available - (1 + 8 * jnp.finfo(x.dtype).eps) * budget.released
-        funded = self.balance.model.hold(left, self.balance.end) >= -_FILM * jnp.finfo(as_float(0)).eps
+        funded = self.balance.stores.hold(left, self.balance.end) >= -_FILM * jnp.finfo(as_float(0)).eps
         sound = funded & (error <= _WORST_CELL * tolerance * (depth + 10 * _FILM))
 
         def small() -> Array:
@@ -130,7 +106,7 @@ class StepEquation(AbstractEquation):
 
 @eqx.filter_custom_jvp
 def converged_step(
-    equation: StepEquation,
+    equation: AbstractStepEquation,
     guess: Plane,
     root: Plane,
     transfer: Faces,
@@ -156,9 +132,7 @@ def _converged_step_jvp(primals: Any, tangents: Any, *, linear_solver: lx.Abstra
     jacobian = materialise(equation.assemble, root, flows.budget, slopes)
     d_root = root_change(jacobian, materialise(lambda: defect), d_guess, linear_solver)
     d_root = materialise(lambda: d_root)
-    through = [
-        StencilOperator.of({at: slopes[d, p] for p, at in enumerate(_READ)}).mv(d_root) for d in range(4)
-    ]
+    through = equation.through(slopes, d_root)
     d_transfer = materialise(
         lambda: tuple(b if a is None else a + b for a, b in zip(direct, through, strict=True))
     )

@@ -9,10 +9,12 @@ from jaxshed.numerics.arrays import Plane, as_float, freeze
 from jaxshed.numerics.process import AbstractProcess, StepEnds
 from jaxshed.numerics.time_loop import Marched, Times
 from jaxshed.physics.model import Model
+from jaxshed.physics.stores import AbstractStores
+from jaxshed.physics.subgrid import stores_of
 from jaxshed.physics.variables import STORES
 from jaxshed.solvers.base import NO_FAILURE, AbstractSolver, Decision
 from jaxshed.solvers.state import KahanSum, Maps, Series, Solution, State, WaterBalance
-from jaxshed.terrain.grid import Faces, total
+from jaxshed.terrain.grid import Faces
 
 
 class Flood(AbstractProcess):
@@ -24,13 +26,17 @@ class Flood(AbstractProcess):
     def replays(self) -> bool:
         return self.solver.replays
 
+    @property
+    def stores(self) -> AbstractStores:
+        return stores_of(self.model)
+
     def replay(self, ends: StepEnds) -> "Flood":
         return Flood(self.model, self.solver.replay(ends), self.sites)
 
     def begin(self, time: Array) -> State:
-        model, grid, zero = self.model, self.model.grid, as_float(0)
-        depth = model.hold(grid.fill(model.initial_depth), time)
-        infiltration = model.soil.cell_mean(grid.fill(model.initial_infiltration))
+        model, stores, zero = self.model, self.stores, as_float(0)
+        depth = stores.hold(stores.parameter("initial_depth"), time)
+        infiltration = stores.soil.cell_mean(stores.parameter("initial_infiltration"))
         return State(
             time=time,
             depth=depth,
@@ -41,7 +47,7 @@ class Flood(AbstractProcess):
             stage=KahanSum.of(zero),
             rain=zero,
             inflow=zero,
-            initial_volume=grid.volume(depth),
+            initial_volume=stores.volume(depth),
             initial_infiltration=infiltration,
             steps=jnp.int32(0),
             failure=jnp.int32(NO_FAILURE),
@@ -55,12 +61,14 @@ class Flood(AbstractProcess):
         decision = self.solver.decide(self.model, state, until)
         # A step too short to move the clock would be repeated for ever.
         stalled = (decision.failure == NO_FAILURE) & ~(decision.end > state.time)
-        return decision._replace(failure=jnp.where(stalled, jnp.int32(state.depth.size), decision.failure))
+        return decision._replace(
+            failure=jnp.where(stalled, jnp.int32(self.model.grid.mask.size), decision.failure)
+        )
 
     def apply(self, state: State, decision: Decision) -> State:
         model, state = self.model, dataclasses.replace(state, time=freeze(state.time))
         step = self.solver.apply(model, state, decision)
-        depth = model.hold(step.depth, decision.end)
+        depth = self.stores.hold(step.depth, decision.end)
         infiltration, lost = state.infiltration, state.intake_lost
         if step.intake is not None and lost is None:
             infiltration = infiltration + step.intake
@@ -69,7 +77,7 @@ class Flood(AbstractProcess):
             infiltration, lost = running.total, running.lost
         stage = state.stage
         if model.stage:
-            stage = stage.add(model.grid.volume(depth - step.depth) + self._absorbed(step.transfer))
+            stage = stage.add(self.stores.volume(depth - step.depth) + self._absorbed(step.transfer))
         return dataclasses.replace(
             state,
             time=jnp.where(decision.failure == NO_FAILURE, decision.end, state.time),
@@ -85,45 +93,47 @@ class Flood(AbstractProcess):
         )
 
     def series(self, state: State) -> Series:
-        cells = tuple(jnp.concatenate([self.model.grid.outlet_cell[None], self.sites]).T)
         discharge = self._leaving(self.solver.discharge(self.model, state))
-        stores = {name: getattr(state, name)[cells] for name in STORES}
+        stores = {name: self.stores.at_sites(name, getattr(state, name), self.sites) for name in STORES}
         return Series(discharge=discharge, volume=state.passed.total, **stores)
 
     def maps(self, state: State) -> Maps:
-        discharge = jnp.stack(self.solver.discharge(self.model, state))
-        return Maps(discharge=discharge, **{name: getattr(state, name) for name in STORES})
+        discharge = self.stores.face_maps(self.solver.discharge(self.model, state))
+        stores = {name: self.stores.map(name, getattr(state, name)) for name in STORES}
+        return Maps(discharge=discharge, **stores)
+
+    def max_depth(self, state: State) -> Plane:
+        return self.stores.map("depth", state.max_depth)
 
     def conclude(self, start: Array, marched: Marched, times: Times, map_times: Times) -> Solution:
         """The solution and water balance of a run that began at time `start`."""
-        model, grid, state = self.model, self.model.grid, marched.state
-        inflow: Plane | float = model.inflow.depth(grid, start, state.time) if model.inflow else 0.0
+        model, stores, state = self.model, self.stores, marched.state
         state = dataclasses.replace(
             state,
-            rain=state.rain + grid.volume(model.rain.depth(start, state.time)),
-            inflow=state.inflow + grid.volume(inflow),
+            rain=state.rain + stores.volume(stores.fill(model.rain.depth(start, state.time))),
+            inflow=state.inflow + (jnp.sum(model.inflow.volumes(start, state.time)) if model.inflow else 0),
         )
         balance = WaterBalance(
             rain=state.rain,
             inflow=state.inflow,
             stage=state.stage.total,
             initial=state.initial_volume,
-            infiltrated=grid.volume(state.infiltration - state.initial_infiltration),
+            infiltrated=stores.volume(state.infiltration - state.initial_infiltration),
             outflow=state.passed.total[0],
-            stored=grid.volume(state.depth),
+            stored=stores.volume(state.depth),
         )
-        return Solution(times, map_times, marched.series, marched.maps, balance, state)
+        on_cells = None if model.subgrid is None else self.max_depth(state)
+        return Solution(times, map_times, marched.series, marched.maps, balance, state, on_cells)
 
     def _leaving(self, faces: Faces, outflow: Array | None = None) -> Array:
         """What leaves the domain, and then each site."""
-        at_sites = total(tuple(face[tuple(self.sites.T)] for face in faces))
-        outflow = self.model.grid.exiting(faces) if outflow is None else outflow
+        at_sites = self.stores.through_sites(faces, self.sites)
+        outflow = self.stores.exiting(faces) if outflow is None else outflow
         return jnp.concatenate([(outflow + self._absorbed(faces))[None], at_sites])
 
     def _absorbed(self, faces: Faces) -> Array | float:
         """What flows into cells whose stage is held and not out again. It has left the domain."""
-        grid, stage = self.model.grid, self.model.stage
-        if stage is None:
+        if self.model.stage is None:
             return 0.0
-        gained = grid.arriving(faces) - total(faces)
-        return jnp.sum(jnp.where(stage.held(grid) & (gained > 0), gained, 0))
+        gained = self.stores.arriving(faces) - self.stores.leaving(faces)
+        return jnp.sum(jnp.where(self.stores.held() & (gained > 0), gained, 0))

@@ -17,10 +17,13 @@ from jaxshed.numerics.newton import Root, newton
 from jaxshed.numerics.process import StepEnds
 from jaxshed.physics.balance import StepBalance, intake
 from jaxshed.physics.model import Model
+from jaxshed.physics.subgrid import stores_of
 from jaxshed.solvers.base import NO_FAILURE, AbstractSolver, Decision, Step, step_end
-from jaxshed.solvers.equation import StepEquation, converged_step, relative_size
+from jaxshed.solvers.equation import AbstractStepEquation, converged_step, relative_size
+from jaxshed.solvers.flat_equation import StepEquation
 from jaxshed.solvers.state import State
-from jaxshed.terrain.grid import Faces, total
+from jaxshed.solvers.subgrid_equation import SubgridEquation
+from jaxshed.terrain.grid import Faces
 
 _FIRST_STEP = 10.0
 _MOST_GROWTH = 2.0
@@ -59,6 +62,8 @@ class Memory(NamedTuple):
     transfer: Faces | None
     last_step: Float[Array, ""]
     control: Control
+    flooded: Plane | None = None
+    """With sub-grid terrain, the infiltration that went into flooded banks, and did not deepen the front."""
 
 
 class Implicit(AbstractSolver):
@@ -110,8 +115,10 @@ class Implicit(AbstractSolver):
         control = Control(
             zero.astype(jnp.float32), as_float(self.step or _FIRST_STEP), jnp.zeros(3, jnp.int32)
         )
-        transfer = (zero,) * 4 if self.second_order else None
-        return Memory(depth, zero, model.discharge(depth), transfer, as_float(jnp.inf), control)
+        discharge = stores_of(model).discharge(depth)
+        transfer = tuple(jnp.zeros_like(face) for face in discharge) if self.second_order else None
+        flooded = None if model.subgrid is None else zero
+        return Memory(depth, zero, discharge, transfer, as_float(jnp.inf), control, flooded)
 
     def discharge(self, model: Model, state: State) -> Faces:
         return state.memory.discharge
@@ -126,49 +133,58 @@ class Implicit(AbstractSolver):
             root, depth = self._solve(model, state, end)
             accepted, control = self._judge(model, state, end, root, control)
             accepted &= (root.iterations > 0) | (carry[1] < _MOST_EMPTY_ATTEMPTS)
-            failure = lax.cond(accepted, lambda: jnp.int32(NO_FAILURE), lambda: _worst_cell(root.residual))
+            failure = lax.cond(
+                accepted, lambda: jnp.int32(NO_FAILURE), lambda: _worst_cell(model, root.residual)
+            )
             return Decision(end, failure, Solved(depth, root.extra.transfer, control)), carry[1] + 1
 
         def rejected(carry: tuple[Decision, Array]) -> Array:
             return (carry[0].failure != NO_FAILURE) & (carry[1] < _MOST_ATTEMPTS)
 
-        blank = jnp.zeros_like(state.depth)
-        untried = Solved(blank, (blank.astype(self._newton_precision()),) * 4, state.memory.control)
+        faces = tuple(jnp.zeros(face.shape, self._newton_precision(model)) for face in state.memory.discharge)
+        untried = Solved(jnp.zeros_like(state.depth), faces, state.memory.control)
         return lax.while_loop(rejected, attempt, (Decision(until, jnp.int32(0), untried), jnp.int32(0)))[0]
 
     def apply(self, model: Model, state: State, decision: Decision) -> Step:
-        solved, memory, area = decision.detail, state.memory, model.grid.cell_area
+        solved, memory, stores = decision.detail, state.memory, stores_of(model)
         balance, known = self._balance(model, state, decision.end)
-        equation, guess = StepEquation.above(balance), materialise(_extrapolate, memory, balance.step)
+        equation, guess = _equation(balance), materialise(_extrapolate, memory, balance.step)
         linear_solver = self.linear_solver or StencilBiCGStab(self._derivative_tolerance())
         transfer = cast(solved.transfer, solved.depth.dtype)
         root, transfer = converged_step(equation, guess, solved.depth, transfer, linear_solver=linear_solver)
         budget = balance.budget(root, transfer)
         left = materialise(lambda: budget.available - budget.released)
         # A stage boundary may release more than it holds. `Flood` refills it, and counts that volume.
-        held = model.stage.held(model.grid) if model.stage else False
+        held = stores.held() if model.stage else False
         left = jnp.where((left < 0) & jnp.logical_not(held), 0, left)
         taken = jnp.where(
             held & (root > 0), budget.capacity, intake(jnp.where(left < 0, 0, left), budget.capacity)
         )
-        discharge = tuple(area / balance.weight * face for face in transfer)
+        unit = stores.transfer_unit
+        discharge = tuple(stores.of_source(unit / balance.weight) * face for face in transfer)
         if known is not None:
             transfer = tuple(a + b for a, b in zip(transfer, known, strict=True))
         kept = transfer if self.second_order else None
-        memory = Memory(root, root - memory.root, discharge, kept, balance.step, solved.control)
-        return Step(left - taken, taken, tuple(area * face for face in transfer), memory)
+        share = stores.flooded_share(state.depth)
+        flooded = None if share is None else memory.flooded + share * taken
+        memory = Memory(root, root - memory.root, discharge, kept, balance.step, solved.control, flooded)
+        return Step(left - taken, taken, tuple(unit * face for face in transfer), memory)
 
     def _solve(self, model: Model, state: State, end: Array) -> tuple[Root, Plane]:
         """Newton's root, as a rise above the extrapolated guess, and the depth that it stands for."""
         balance, memory = self._balance(model, state, end)[0], state.memory
         guess = materialise(
-            lambda: model.hold(jnp.maximum(_extrapolate(memory, balance.step), 0.1 * memory.root), end)
+            lambda: balance.stores.hold(
+                jnp.maximum(_extrapolate(memory, balance.step), 0.1 * memory.root), end
+            )
         )
-        equation = cast(StepEquation.above(balance, guess), self._newton_precision())
+        equation = _equation(balance, guess)
+        if model.subgrid is None:
+            equation = cast(equation, self._newton_precision(model))
         root = self._newton(equation, self._newton_tolerance())
         return root, jnp.where(equation.datum + root.value > 0, jnp.maximum(guess + root.value, 0), 0)
 
-    def _newton(self, equation: StepEquation, tolerance: float) -> Root:
+    def _newton(self, equation: AbstractStepEquation, tolerance: float) -> Root:
         exact = self._newton_tolerance() < _LOOSE
         return newton(
             equation,
@@ -186,7 +202,9 @@ class Implicit(AbstractSolver):
         step, budget = end - state.time, root.extra.budget
         routed = last.routed
         if self.step is None:
-            routed = budget.available - budget.released - (state.depth + model.supply(state.time, end))
+            routed = (
+                budget.available - budget.released - (state.depth + stores_of(model).supply(state.time, end))
+            )
             routed = routed.astype(jnp.float32)
             # The change in the rate of routing since the last step estimates the error of backward Euler.
             ratio = (step / state.memory.last_step).astype(jnp.float32)
@@ -213,10 +231,14 @@ class Implicit(AbstractSolver):
 
         A cell with less water than the first term is blended towards backward Euler, so no depth is negative.
         """
-        memory, step = state.memory, end - state.time
-        base = state.depth + model.supply(state.time, end)
-        start, rain = state.depth if self.second_order else None, model.rainfall(state.time, end)
-        capacity = model.soil.implicit_capacity(start, state.infiltration, rain, step)
+        memory, step, stores = state.memory, end - state.time, stores_of(model)
+        base = state.depth + stores.supply(state.time, end)
+        start, rain = (
+            state.depth if self.second_order else None,
+            stores.fill(model.rain.depth(state.time, end)),
+        )
+        front = state.infiltration if memory.flooded is None else state.infiltration - memory.flooded
+        capacity = stores.capacity(stores.soil.implicit_capacity(start, front, rain, step), state.depth, rain)
         if not self.second_order:
             return StepBalance(model, capacity, base, step, step, end), None
         ratio = step / freeze(memory.last_step)
@@ -224,14 +246,16 @@ class Implicit(AbstractSolver):
         carried = ratio * ratio / (1 + 2 * ratio)
 
         def blend() -> Plane:
-            wanted = carried * total(memory.transfer)
+            wanted = carried * stores.released(memory.transfer)
             return jnp.where(wanted > base, divide(base, wanted), 1)
 
         share = materialise(blend)
-        known = materialise(lambda: tuple(carried * share * face for face in memory.transfer))
+        known = materialise(
+            lambda: tuple(stores.of_source(carried * share) * face for face in memory.transfer)
+        )
         weight = step * (1 - share * (ratio / (1 + 2 * ratio)))
-        kept = base - total(known)
-        base = jnp.where(kept < 0, 0, kept) + model.grid.arriving(known)
+        kept = base - stores.released(known)
+        base = jnp.where(kept < 0, 0, kept) + stores.gained(known)
         return StepBalance(model, capacity, base, weight, step, end), known
 
     def _newton_tolerance(self) -> float:
@@ -239,9 +263,13 @@ class Implicit(AbstractSolver):
             return self.newton_tolerance
         return min(self.tolerance / 5, 2e-3) if self.step is None else (1e-9 if _is_double() else 1e-5)
 
-    def _newton_precision(self) -> DTypeLike:
-        """At a loose tolerance Newton works in float32. The water balance stays in full precision."""
-        return jnp.float32 if self._newton_tolerance() >= _LOOSE else jnp.result_type(float)
+    def _newton_precision(self, model: Model) -> DTypeLike:
+        """At a loose tolerance Newton works in float32. The water balance stays in full precision.
+
+        Sub-grid tables would cost more to convert in every step than that would save.
+        """
+        single = self._newton_tolerance() >= _LOOSE and model.subgrid is None
+        return jnp.float32 if single else jnp.result_type(float)
 
     def _derivative_tolerance(self) -> float:
         if self.derivative_tolerance is not None:
@@ -267,7 +295,7 @@ class _Replay(Implicit):
         depth = jnp.where(decision.failure == NO_FAILURE, decision.detail.depth, jnp.nan)
         return decision._replace(detail=decision.detail._replace(depth=depth))
 
-    def _newton(self, equation: StepEquation, tolerance: float) -> Root:
+    def _newton(self, equation: AbstractStepEquation, tolerance: float) -> Root:
         """Where the iteration stalls short of the tighter tolerance, the run's own is enough."""
         root = super()._newton(equation, min(tolerance, _REPLAY_TOLERANCE))
         enough = equation.accepts(root.value, root.residual, root.extra, tolerance)
@@ -281,6 +309,10 @@ class _Replay(Implicit):
 
     def _next_end(self, time: Array) -> Array:
         return self.ends.at[jnp.searchsorted(self.ends, time, "right")].get(mode="fill", fill_value=jnp.inf)
+
+
+def _equation(balance: StepBalance, datum: Plane | None = None) -> AbstractStepEquation:
+    return (StepEquation if balance.model.subgrid is None else SubgridEquation).above(balance, datum)
 
 
 def _is_double() -> bool:
@@ -300,5 +332,6 @@ def _next_change(model: Model, time: Array, until: Array) -> Array:
     return jnp.min(jnp.where((times > time + 1) & (times < until - 1), times, until))
 
 
-def _worst_cell(residual: Plane) -> Int[Array, ""]:
-    return jnp.argmax(jnp.where(jnp.isfinite(residual), jnp.abs(residual), jnp.inf)).astype(jnp.int32)
+def _worst_cell(model: Model, residual: Plane) -> Int[Array, ""]:
+    worst = jnp.argmax(jnp.where(jnp.isfinite(residual), jnp.abs(residual), jnp.inf)).astype(jnp.int32)
+    return stores_of(model).cell_of(worst)

@@ -1,5 +1,6 @@
 """Run a model through time."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from jaxshed.errors import InputError, NumericalError
 from jaxshed.numerics.arrays import as_float
 from jaxshed.numerics.time_loop import Progress, Times, march
 from jaxshed.physics.model import Model, check_cells
+from jaxshed.physics.routing import DiffusiveRouting
 from jaxshed.runtime.cache import cached_jit
 from jaxshed.runtime.tracing import is_concrete
 from jaxshed.solvers.base import AbstractSolver
@@ -44,7 +46,8 @@ class Plan(NamedTuple):
         bare = cached_jit(Flood.conclude)(
             flood, state.time, marched._replace(series=None, maps=None), None, None
         )
-        return Solution(self.times, self.map_times, marched.series, marched.maps, bare.balance, bare.state)
+        found = {"series": marched.series, "maps": marched.maps}
+        return dataclasses.replace(bare, times=self.times, map_times=self.map_times, **found)
 
 
 def simulate(
@@ -94,7 +97,15 @@ def make_plan(
         if not np.isin(map_times, times).all():
             raise InputError("Some map_times are not among times. Add them to times.")
     check_cells(model.grid, cells, "sites")
-    return Plan(Implicit() if solver is None else solver, cells, times, map_times)
+    solver = Implicit() if solver is None else solver
+    if model.subgrid is not None and not (
+        isinstance(solver, Implicit) and isinstance(model.routing, DiffusiveRouting)
+    ):
+        raise InputError(
+            "Sub-grid terrain needs the implicit solver and diffusive routing. For another solver or law, "
+            "load the case with terrain.subgrid = false."
+        )
+    return Plan(solver, cells, times, map_times)
 
 
 def raise_on_failure(solution: Solution) -> Solution:
@@ -105,10 +116,10 @@ def raise_on_failure(solution: Solution) -> Solution:
             solution, solution.failed, "The simulation failed. With throw=False, its state says when."
         )
     if solution.failed:
-        index = int(state.failure)
-        if index == state.depth.size:
-            index = int(np.argmax(np.asarray(jax.lax.stop_gradient(state.depth))))
-        row, column = np.unravel_index(index, state.depth.shape)
+        index, depth = int(state.failure), solution.max_depth
+        if index == depth.size:
+            index = int(np.argmax(np.asarray(jax.lax.stop_gradient(depth))))
+        row, column = np.unravel_index(index, depth.shape)
         raise NumericalError(
             f"The solver could not step on from {float(state.time):.6g} s, at row {row}, column {column}. "
             "Look at the terrain and the parameters there, or try a shorter step, in float64."

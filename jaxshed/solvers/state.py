@@ -27,7 +27,10 @@ class KahanSum(eqx.Module):
 
 
 class State(eqx.Module):
-    """All that is needed to go on from `time`. Depths are in m and volumes in m³."""
+    """All that is needed to go on from `time`. Depths are in m and volumes in m³.
+
+    With sub-grid terrain, each plane is a vector with an entry for each store.
+    """
 
     time: Float[Array, ""]
     depth: Plane
@@ -94,11 +97,16 @@ class Solution(eqx.Module):
     maps: Maps
     balance: WaterBalance
     state: State
+    _max_depth: Plane | None = None
 
     @property
     def max_depth(self) -> Plane:
-        """The greatest depth at the end of any step."""
-        return self.state.max_depth
+        """The greatest depth at the end of any step. With sub-grid terrain, its mean over each cell."""
+        return self.state.max_depth if self._max_depth is None else self._max_depth
+
+    @property
+    def has_subgrid(self) -> bool:
+        return self._max_depth is not None
 
     @property
     def steps(self) -> Int[Array, ""]:

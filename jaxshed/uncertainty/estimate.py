@@ -23,7 +23,10 @@ _STATIC = ("method", "reason", "warnings", "std_error", "failed_members", "runs"
 
 
 class Outputs(eqx.Module):
-    """One statistic of all that a run reports. The last three have a value for each site."""
+    """One statistic of all that a run reports. `peak`, `peak_time` and `volume` are those of each site.
+
+    With sub-grid terrain, `max_stored` is the greatest depth in each store, from which fine maps are drawn.
+    """
 
     series: Series
     maps: Any
@@ -31,6 +34,7 @@ class Outputs(eqx.Module):
     peak: Any
     peak_time: Any
     volume: Any
+    max_stored: Any = None
 
     @classmethod
     def of(cls, solution: Solution) -> "Outputs":
@@ -38,7 +42,8 @@ class Outputs(eqx.Module):
         series, maps, max_depth = jax.device_get((solution.series, solution.maps, solution.max_depth))
         xp = array_namespace(solution.times, series.discharge)
         peak_time = xp.asarray(solution.times)[series.discharge.argmax(0)]
-        return cls(series, maps, max_depth, series.discharge.max(0), peak_time, series.volume[-1])
+        stored = jax.device_get(solution.state.max_depth) if solution.has_subgrid else None
+        return cls(series, maps, max_depth, series.discharge.max(0), peak_time, series.volume[-1], stored)
 
 
 def site_figures(times: Float[Array, " time"], series: Series) -> tuple[Array, Array, Array]:

@@ -21,7 +21,7 @@ from jaxshed import (
 )
 from jaxshed.numerics.colouring import stencil_jacobian
 from jaxshed.physics.balance import StepBalance
-from jaxshed.solvers.equation import StepEquation
+from jaxshed.solvers.flat_equation import StepEquation
 
 FLAT = np.zeros(SHAPE)
 IMPERVIOUS = Soil(FLAT, FLAT, FLAT)

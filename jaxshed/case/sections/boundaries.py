@@ -50,9 +50,10 @@ def read_inflow(
 
 def read_stage(
     entries: list[Values], domain: Domain, clock: Clock, duration: float, warn: Warn
-) -> Stage | None:
+) -> tuple[Stage | None, np.ndarray]:
+    """The held cells, and the index of the entry that holds each."""
     if not entries:
-        return None
+        return None, np.zeros(0, int)
     owner, datum, curves = np.full(domain.frame.shape, -1), np.zeros(domain.frame.shape), []
     for number, entry in enumerate(entries, 1):
         with naming(where := f"stage.{number}"):
@@ -72,7 +73,7 @@ def read_stage(
         check_memory(32 * len(times) * held.sum(), "Thin out the rows of the series.")
     heights = np.transpose([np.interp(times, *curve) for curve in curves])[:, owner[held]]
     depth = np.maximum(heights - datum[held], 0)
-    return Stage(jnp.asarray(np.argwhere(held)), as_float(times), as_float(depth))
+    return Stage(jnp.asarray(np.argwhere(held)), as_float(times), as_float(depth)), owner[held]
 
 
 def wall_exits(grid: Grid, *boundaries: Inflow | Stage | None) -> Grid:

@@ -3,11 +3,13 @@
 import math
 import warnings
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from jaxshed.case.limits import TERRAIN_BYTES, check_limit
+from jaxshed.case.sections.terrain.cells import Edges, cells_over, uses_subgrid
 from jaxshed.case.sections.terrain.coarsening import fine_catchment, prepare_like
 from jaxshed.case.sections.terrain.dem import height_unit, open_dem, read_heights
 from jaxshed.case.sections.terrain.review import review_cover, review_diversions, review_terrain
@@ -25,16 +27,25 @@ from jaxshed.terrain.preparation import Recipe, Terrain, prepare
 
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """`frame` is that of the model. `source` is the DEM's own, in whose coordinates the case gives points."""
+    """`frame` is that of the model. `source` is the DEM's own, in whose coordinates the case gives points.
+
+    With sub-grid terrain, `pixels` is the domain on the DEM's own pixels, and `edges` part it into the cells.
+    """
 
     terrain: Terrain
     frame: Frame
     source: Frame
     outlet_moved: float
+    pixels: "Domain | None" = None
+    edges: Edges | None = None
 
     @property
     def inside(self) -> np.ndarray:
         return np.isfinite(self.terrain.bed)
+
+    @cached_property
+    def area(self) -> float:
+        return float(self.inside.sum() * math.prod(self.frame.cell_size))
 
     def cell(self, point: tuple[float, float], *, anywhere: bool = False) -> Cell:
         """The cell under a point. One that is yet to be snapped may be `anywhere`, even off the grid."""
@@ -48,6 +59,14 @@ class Domain:
                 f"{self.frame.extent(self.source.crs)}. Move it inside; a site can also be snapped by `area`."
             )
         return cell
+
+    def cell_over(self, pixel: Cell) -> Cell:
+        """The cell that holds one of the `pixels`."""
+        assert self.edges is not None
+        row, column = (
+            int(np.searchsorted(*pair, "right")) - 1 for pair in zip(self.edges, pixel, strict=True)
+        )
+        return row, column
 
     def centre(self, cell: Cell) -> tuple[float, float]:
         x, y = self.frame.coordinates(cell[0] + 0.5, cell[1] + 0.5)
@@ -74,7 +93,8 @@ class Domain:
             return _require_cells(shapes.cells(self.frame) & self.inside, shapes, self.frame)
 
 
-def read_domain(values: Values, warn: Warn) -> Domain:
+def read_domain(values: Values, run: Values, warn: Warn) -> Domain:
+    """`run` holds the solver, the routing law and the method, not all of which allow sub-grid terrain."""
     with naming(where := f"terrain.dem: {label(values['dem'])}"):
         dem = open_dem(values, warn)
         frame = metric_frame(dem.frame, values["cell_size"])
@@ -83,6 +103,14 @@ def read_domain(values: Values, warn: Warn) -> Domain:
             "The DEM's map is not in true metres. "
             f"It is reprojected to {frame.crs}, with {frame.cell_size[0]:.3g} m cells."
         )
+    if not uses_subgrid(values, run, dem.frame, warn):
+        return _prepared(values, dem, frame, where, warn)
+    pixels = _prepared(values | {"cell_size": None}, dem, metric_frame(dem.frame, None), where, warn)
+    terrain, frame, edges = cells_over(pixels.terrain, pixels.frame, frame)
+    return Domain(terrain, frame, dem.frame, pixels.outlet_moved, pixels, edges)
+
+
+def _prepared(values: Values, dem: Raster, frame: Frame, where: str, warn: Warn) -> Domain:
     boundary = streams = None
     if values["boundary"] is not None:
         with naming(f"terrain.boundary: {shapes_label(values['boundary'])}"):

@@ -12,7 +12,14 @@ from jaxshed.case.sections.fields import FieldReader
 from jaxshed.case.settings import Values
 from jaxshed.errors import InputError
 from jaxshed.io.text import naming
-from jaxshed.physics.parameters import GREEN_AMPT, IMPERVIOUS, LOSS_MODELS, LossModel
+from jaxshed.physics.parameters import (
+    GREEN_AMPT,
+    IMPERVIOUS,
+    INITIAL_INFILTRATION,
+    LOSS_MODELS,
+    LOSS_PARAMETERS,
+    LossModel,
+)
 
 _SUPPLIES = {
     "texture": "conductivity",
@@ -33,7 +40,7 @@ def read_surface(values: Values, fields: FieldReader) -> dict[str, Any]:
 
 
 def read_soil(values: Values | None, fields: FieldReader) -> dict[str, Any]:
-    """The model's `soil` and `initial_infiltration`."""
+    """The parameters of the loss model, and `initial_infiltration`."""
     if values is None:
         return {}
     stated, given = {name: value for name, value in values.items() if value is not None}, {}
@@ -48,10 +55,19 @@ def read_soil(values: Values | None, fields: FieldReader) -> dict[str, Any]:
         if parameter.name not in given and not parameter.optional:
             other = ", or give soil.texture" if model is GREEN_AMPT else ""
             raise InputError(f"soil.{parameter.name} is missing from the {model.title} model. Add it{other}.")
-    parameters = {name: given[name] for name in (*model.names, IMPERVIOUS.name) if name in given}
+    names = (*model.names, IMPERVIOUS.name, INITIAL_INFILTRATION.name)
+    return {name: given[name] for name in names if name in given}
+
+
+def with_loss_model(parameters: dict[str, Any]) -> dict[str, Any]:
+    """The `parameters` as `Model` takes them, with those of a loss model gathered as `soil`."""
+    losses = {p.name: parameters[p.name] for p in LOSS_PARAMETERS if p.name in parameters}
+    others = {name: value for name, value in parameters.items() if name not in losses}
+    if not losses:
+        return others
     with naming("soil"):
-        soil = pkgutil.resolve_name(f"jaxshed.physics.losses.{model.where}")(**parameters)
-    return {"soil": soil, "initial_infiltration": given["initial_infiltration"]}
+        kind = pkgutil.resolve_name(f"jaxshed.physics.losses.{_chosen_model(list(losses)).where}")
+        return others | {"soil": kind(**losses)}
 
 
 def _chosen_model(keys: list[str]) -> LossModel:

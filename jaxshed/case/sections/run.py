@@ -93,7 +93,6 @@ def read_uncertainty(values: Values, fields: FieldReader, model: Model) -> Uncer
             with naming(f"uncertainty.{name}"):
                 sources[name] = Source(cv, **scales)
             _notice_limited_spread(name, cv, model, fields.warn)
-    fields.classes.pop("cv", None)
     if sources and values["method"] == "paper":
         from jaxshed.reference.dae import check_physics
 

@@ -23,7 +23,7 @@ def read_sites(values: Values, domain: Domain, outlet: Cell, clock: Clock, warn:
     """The outlet, whether the case lists it or not, and then the other sites."""
     with naming("site"):
         check_limit("sites", len(values["site"]), "Take the others from the maps.")
-    area = float(domain.inside.sum() * np.prod(domain.frame.cell_size))
+    area = domain.area
     sites = {"outlet": Site("outlet", *domain.centre(outlet), outlet, area=area, moved=domain.outlet_moved)}
     seen = set()
     for entry in values["site"]:

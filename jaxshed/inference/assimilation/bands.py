@@ -73,6 +73,7 @@ def widened(
         flow * mean.peak,
         np.zeros_like(mean.peak),
         flow * mean.volume,
+        None if mean.max_stored is None else depth * mean.max_stored,
     )
     for gauge, miss in local:
         at_gauge = getattr(extra.series, gauge.measures)[:, gauge.site]

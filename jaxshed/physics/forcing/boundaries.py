@@ -41,13 +41,16 @@ class Inflow(eqx.Module):
     def __check_init__(self) -> None:
         _check_series("Inflow", self.cells, self.times, self.discharge)
 
-    def depth(self, grid: Grid, start: ArrayLike, end: ArrayLike) -> Plane:
-        """The exact volume that enters from `start` to `end`, as a depth."""
+    def volumes(self, start: ArrayLike, end: ArrayLike) -> Float[Array, " cells"]:
+        """The exact volume that each hydrograph brings from `start` to `end`."""
         edges = jnp.clip(self.times, start, end)
         middle = divide((edges[1:] + edges[:-1]) / 2 - self.times[:-1], jnp.diff(self.times))
         mean = self.discharge[:-1] + middle[:, None] * jnp.diff(self.discharge, axis=0)
-        volume = jnp.sum(jnp.diff(edges)[:, None] * mean, axis=0)
-        return jnp.zeros_like(grid.bed).at[tuple(self.cells.T)].add(volume / grid.cell_area)
+        return jnp.sum(jnp.diff(edges)[:, None] * mean, axis=0)
+
+    def depth(self, grid: Grid, start: ArrayLike, end: ArrayLike) -> Plane:
+        """The exact volume that enters from `start` to `end`, as a depth."""
+        return jnp.zeros_like(grid.bed).at[tuple(self.cells.T)].add(self.volumes(start, end) / grid.cell_area)
 
 
 class Stage(eqx.Module):
@@ -69,7 +72,9 @@ class Stage(eqx.Module):
     def held(self, grid: Grid) -> Bool[Array, "rows cols"]:
         return jnp.zeros_like(grid.mask).at[tuple(self.cells.T)].set(True)
 
+    def depths(self, time: ArrayLike) -> Float[Array, " cells"]:
+        return jax.vmap(lambda series: jnp.interp(time, self.times, series), 1)(self.depth)
+
     def impose(self, depth: Plane, time: ArrayLike) -> Plane:
         """`depth` with the held cells set to their values at `time`."""
-        values = jax.vmap(lambda series: jnp.interp(time, self.times, series), 1)(self.depth)
-        return depth.at[tuple(self.cells.T)].set(values.astype(depth.dtype))
+        return depth.at[tuple(self.cells.T)].set(self.depths(time).astype(depth.dtype))

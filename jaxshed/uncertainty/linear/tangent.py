@@ -93,7 +93,8 @@ class TangentFlood(AbstractProcess):
         figures = jax.vmap(
             lambda column: jax.jvp(lambda s: site_figures(plan.times, s), (series,), (column,))[1]
         )
-        factor = Outputs(columns, None, carried.factor.max_depth, *figures(columns))
+        stored = carried.factor.max_depth if solution.has_subgrid else None
+        factor = Outputs(columns, None, self.push(Flood.max_depth, carried)[1], *figures(columns), stored)
         return Response(solution, factor, variance)
 
     def push(

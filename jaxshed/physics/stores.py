@@ -1,0 +1,182 @@
+"""Storage and conveyance: where a model keeps its water, and how that moves."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxshed.numerics.arrays import Field, Plane
+from jaxshed.physics.losses.base import AbstractLoss, Capacity
+from jaxshed.physics.model import Model
+from jaxshed.terrain.grid import Faces, total
+
+Depths = Float[Array, "*stores"]
+"""For each store, a volume over its area."""
+Sites = Int[Array, "sites 2"]
+
+
+class AbstractStores(eqx.Module):
+    """Stores, and the faces through which water leaves them.
+
+    A `transfer` is what crosses each face in a step, in the unit that suits the kind of store.
+    """
+
+    model: Model
+
+    @property
+    @abc.abstractmethod
+    def soil(self) -> AbstractLoss:
+        """The loss model, with its parameters on the stores."""
+
+    @abc.abstractmethod
+    def parameter(self, name: str) -> Depths: ...
+
+    @abc.abstractmethod
+    def fill(self, field: Field) -> Depths:
+        """A number, or a field on the cells, on the stores."""
+
+    @abc.abstractmethod
+    def volume(self, depth: Depths) -> Float[Array, ""]: ...
+
+    @abc.abstractmethod
+    def supply(self, start: Array, end: Array) -> Depths:
+        """The depth that rain and inflows add from `start` to `end`."""
+
+    @abc.abstractmethod
+    def hold(self, depth: Depths, time: Array) -> Depths:
+        """`depth` with any stage boundary imposed."""
+
+    @abc.abstractmethod
+    def held(self) -> Bool[Array, "*stores"]: ...
+
+    @abc.abstractmethod
+    def capacity(self, soil: Capacity, start: Depths, rain: Depths) -> Capacity:
+        """What a store can take in a step from the depth `start`, if wet `soil` can take so much."""
+
+    @abc.abstractmethod
+    def flooded_share(self, depth: Depths) -> Depths | None:
+        """The share of a store's intake that is beyond its own area, or None if water never spreads."""
+
+    @abc.abstractmethod
+    def discharge(self, depth: Depths) -> Faces:
+        """What leaves through each face, in m³/s."""
+
+    @abc.abstractmethod
+    def of_source(self, values: Field) -> Field:
+        """For each face, the value of the store that it drains."""
+
+    @abc.abstractmethod
+    def arriving(self, faces: Faces) -> Depths:
+        """The sum over the faces that lead into each store."""
+
+    @abc.abstractmethod
+    def leaving(self, faces: Faces) -> Depths: ...
+
+    @abc.abstractmethod
+    def exiting(self, faces: Faces) -> Float[Array, ""]:
+        """The sum over the faces that lead out of the domain."""
+
+    @property
+    @abc.abstractmethod
+    def transfer_unit(self) -> float:
+        """The volume that a transfer of 1 stands for."""
+
+    @abc.abstractmethod
+    def as_depth(self, transferred: Depths) -> Depths:
+        """A sum of transfers for each store, as a depth on it."""
+
+    @abc.abstractmethod
+    def at_sites(self, name: str, values: Depths, sites: Sites) -> Float[Array, " 1+sites"]:
+        """The variable `name` at the outlet, and then at each site."""
+
+    @abc.abstractmethod
+    def through_sites(self, faces: Faces, sites: Sites) -> Float[Array, " sites"]: ...
+
+    @abc.abstractmethod
+    def map(self, name: str, values: Depths) -> Plane:
+        """The variable `name` as a depth over each cell."""
+
+    @abc.abstractmethod
+    def face_maps(self, faces: Faces) -> Float[Array, "4 rows cols"]: ...
+
+    @abc.abstractmethod
+    def cell_of(self, store: Any) -> Int[Array, ""]:
+        """The flat index of a store's cell."""
+
+    def gained(self, transfer: Faces) -> Depths:
+        return self.as_depth(self.arriving(transfer))
+
+    def released(self, transfer: Faces) -> Depths:
+        return self.as_depth(self.leaving(transfer))
+
+
+class FlatCells(AbstractStores):
+    """Each cell is one store with a level floor, as in the paper. Transfers are depths."""
+
+    @property
+    def soil(self) -> AbstractLoss:
+        return self.model.soil
+
+    def parameter(self, name: str) -> Plane:
+        return self.fill(self.model.parameter(name))
+
+    def fill(self, field: Field) -> Plane:
+        return self.model.grid.fill(field)
+
+    def volume(self, depth: Plane) -> Float[Array, ""]:
+        return self.model.grid.volume(depth)
+
+    def supply(self, start: Array, end: Array) -> Plane:
+        return self.model.supply(start, end)
+
+    def hold(self, depth: Plane, time: Array) -> Plane:
+        return self.model.hold(depth, time)
+
+    def held(self) -> Bool[Array, "rows cols"]:
+        model = self.model
+        return model.stage.held(model.grid) if model.stage else jnp.zeros_like(model.grid.mask)
+
+    def capacity(self, soil: Capacity, start: Plane, rain: Plane) -> Capacity:
+        return soil
+
+    def flooded_share(self, depth: Plane) -> None:
+        return None
+
+    def discharge(self, depth: Plane) -> Faces:
+        return self.model.discharge(depth)
+
+    def of_source(self, values: Field) -> Field:
+        return values
+
+    def arriving(self, faces: Faces) -> Plane:
+        return self.model.grid.arriving(faces)
+
+    def leaving(self, faces: Faces) -> Plane:
+        return total(faces)
+
+    def exiting(self, faces: Faces) -> Float[Array, ""]:
+        return self.model.grid.exiting(faces)
+
+    @property
+    def transfer_unit(self) -> float:
+        return self.model.grid.cell_area
+
+    def as_depth(self, transferred: Plane) -> Plane:
+        return transferred
+
+    def at_sites(self, name: str, values: Plane, sites: Sites) -> Float[Array, " 1+sites"]:
+        return values[tuple(jnp.concatenate([self.model.grid.outlet_cell[None], sites]).T)]
+
+    def through_sites(self, faces: Faces, sites: Sites) -> Float[Array, " sites"]:
+        return total(tuple(face[tuple(sites.T)] for face in faces))
+
+    def map(self, name: str, values: Plane) -> Plane:
+        return values
+
+    def face_maps(self, faces: Faces) -> Float[Array, "4 rows cols"]:
+        return jnp.stack(faces)
+
+    def cell_of(self, store: Any) -> Int[Array, ""]:
+        return store

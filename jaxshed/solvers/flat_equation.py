@@ -1,0 +1,67 @@
+"""The balance of a step on flat cells. Its Jacobian is a stencil."""
+
+import collections
+import functools
+
+import jax.numpy as jnp
+
+from jaxshed.numerics.arrays import Plane, as_float, materialise, shift
+from jaxshed.numerics.colouring import cellwise_jacobian
+from jaxshed.numerics.stencil import CENTRE, StencilOperator
+from jaxshed.physics.balance import Budget, StepBalance
+from jaxshed.physics.routing import surface_slopes
+from jaxshed.solvers.equation import AbstractStepEquation
+from jaxshed.terrain.grid import OFFSETS, OPPOSITE, Faces, Grid
+
+_READ = (CENTRE, *OFFSETS)
+"""The cells whose depths a discharge depends on."""
+
+
+class StepEquation(AbstractStepEquation):
+    """The slopes of the datum are those of the grid `surface`."""
+
+    surface: Grid
+
+    @classmethod
+    def above(cls, balance: StepBalance, datum: Plane | None = None) -> "StepEquation":
+        grid = balance.model.grid
+        if datum is None:
+            return cls(balance, as_float(0), grid)
+        return cls(balance, datum, grid.raised(datum, grid.neighbours(datum)))
+
+    def transfer(self, x: Plane, *neighbours: Plane, lagged: bool = False) -> Faces:
+        model = self.balance.model
+        slopes = surface_slopes(self.surface, x, neighbours or model.grid.neighbours(x))
+        discharge = model.routing.down_slopes(model.grid, model.manning, self.datum + x, slopes, lagged)
+        return self.balance.transfer(discharge)
+
+    def transfer_slopes(self, x: Plane, exact: bool = True) -> dict[tuple[int, int], Plane]:
+        """For each (d, p), ∂(transfer through face d) / ∂(depth of the cell at `_READ[p]`)."""
+
+        def slopes() -> dict[tuple[int, int], Plane]:
+            transfer = functools.partial(self.transfer, lagged=not exact)
+            by_cell = cellwise_jacobian(transfer, x, *self.surface.neighbours(x))
+            return {(d, p): by_cell[p][d] for d in range(4) for p in range(5) if exact or p in (0, d + 1)}
+
+        return materialise(slopes)
+
+    def assemble(self, x: Plane, budget: Budget, slopes: dict[tuple[int, int], Plane]) -> StencilOperator:
+        """The 13-point stencil. With lagged slopes it has five points, and is an M-matrix."""
+        grid = self.balance.model.grid
+        by_depth, by_available, by_released = self.budget_slopes(x, budget)
+        leaving, arriving = collections.defaultdict(list), collections.defaultdict(list)
+        for (d, p), slope in slopes.items():
+            leaving[_READ[p]].append(slope)
+            # The same discharge arrives in the cell that lies in direction d.
+            back = OFFSETS[OPPOSITE[d]]
+            at = (back[0] + _READ[p][0], back[1] + _READ[p][1])
+            arriving[at].append(jnp.where(grid.is_open[OPPOSITE[d]], shift(slope, back), 0))
+        planes = {
+            at: by_available * sum(arriving[at]) + by_released * sum(leaving[at]) for at in sorted(arriving)
+        }
+        return StencilOperator.of(planes | {CENTRE: planes[CENTRE] + by_depth})
+
+    def through(self, slopes: dict[tuple[int, int], Plane], change: Plane) -> Faces:
+        return tuple(
+            StencilOperator.of({at: slopes[d, p] for p, at in enumerate(_READ)}).mv(change) for d in range(4)
+        )

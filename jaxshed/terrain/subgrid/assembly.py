@@ -1,0 +1,116 @@
+"""From the tables of a ground to the `Subgrid` of a model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from jaxshed.numerics.arrays import as_float
+from jaxshed.terrain.drainage import Heights
+from jaxshed.terrain.subgrid.fine import FineGround
+from jaxshed.terrain.subgrid.links import OUTSIDE
+from jaxshed.terrain.subgrid.network import Places, Pools, Subgrid
+from jaxshed.terrain.subgrid.probes import place_probes
+from jaxshed.terrain.subgrid.steady import SHEET_RATE, TYPICAL
+
+_DAMP_RATE = 1 / 3.6e6
+"""A store starts to dry when it holds less than steady rain at this rate would leave on it. Tuned."""
+
+
+def assemble(
+    ground: FineGround,
+    relative: Mapping[str, np.ndarray],
+    outlet: int,
+    sites: Int[np.ndarray, " sites"],
+    drained: Heights | None,
+    inflows: Int[np.ndarray, " inflows"],
+    stages: Int[np.ndarray, " stages"],
+) -> Subgrid:
+    """The outlet, sites and inflows are pixels, and `stages` are pools.
+
+    `drained` is the area that each pixel drains by steepest descent. Only sites need it.
+    """
+    tables, pixels = ground.tables, ground.pixels
+    parts, storage, links, hillslopes = tables.parts, tables.storage, tables.links, tables.hillslopes
+    area, manning = ground.counts * pixels.dx * pixels.dy, ground.store_means(pixels.manning)
+    order = np.argsort(links.target == OUTSIDE, kind="stable")
+    between = order[: np.sum(links.target != OUTSIDE)]
+    here, there = links.source[between], links.target[between]
+    source = np.concatenate([links.source[order], hillslopes.source])
+    target = np.concatenate(
+        [np.where(links.target == OUTSIDE, len(area), links.target)[order], hillslopes.target]
+    )
+    conveyance = links.conveyance[order]
+    conveyance *= (manning[: parts.pools] ** 0.6).astype(np.float32)[links.source[order], None]
+    coefficient = hillslopes.discharge * (manning / ground.mean_sheet ** (5 / 3))[hillslopes.source]
+    probes, probe, listed = place_probes(ground, outlet, sites, drained)
+
+    def places(stores: np.ndarray, values: np.ndarray) -> Places:
+        cells = np.transpose(np.unravel_index(parts.cell[stores], ground.cells.shape))
+        return Places(_indices(cells), _indices(values))
+
+    return Subgrid(
+        cell=_indices(parts.cell),
+        area=as_float(area),
+        pools=_pools(ground, area[: parts.pools]),
+        source=_indices(source),
+        target=_indices(target),
+        reverse=_indices(_reverse(here, there, parts.pools)),
+        fall=as_float(storage.bottom[here] - storage.bottom[there]),
+        length=as_float(links.length[between]),
+        conveyance=jnp.asarray(conveyance),
+        coefficient=as_float(coefficient),
+        face=_indices(_faces(ground, source, target, links.face[order])),
+        damp=as_float(ground.mean_sheet * (_DAMP_RATE / SHEET_RATE) ** 0.6),
+        overflow_pool=_indices(tables.overflow.pool),
+        overflow_cell=_indices(tables.overflow.cell),
+        overflow=jnp.asarray(tables.overflow.volume),
+        probes=probes,
+        probe=_indices(probe),
+        sites=places(parts.store[sites], listed),
+        inflows=places(parts.store[inflows], parts.pool[inflows]),
+        stages=places(stages, stages),
+        relative={name: as_float(values) for name, values in relative.items()},
+    )
+
+
+def _indices(values: Any) -> Int[Array, "..."]:
+    return jnp.asarray(np.asarray(values, np.int32))
+
+
+def _pools(ground: FineGround, area: np.ndarray) -> Pools:
+    storage, links = ground.tables.storage, ground.tables.links
+    steady, own = links.steady[:, TYPICAL], np.arange(len(area))
+    below, greatest = own.copy(), np.zeros(len(area), steady.dtype)
+    np.maximum.at(greatest, links.source, steady)
+    main = (steady == greatest[links.source]) & (steady > 0)
+    below[links.source[main]] = links.target[main]
+    fall, level = storage.bottom - storage.bottom[below], storage.steady_level[:, TYPICAL]
+    steady_fall = np.maximum(fall + level - level[below], 0)
+    return Pools(
+        depth=as_float(storage.volume / area[:, None]),
+        level=as_float(storage.level),
+        wet=jnp.asarray(np.maximum(storage.wet / area[:, None], 1), jnp.float32),
+        below=_indices(np.where(below == OUTSIDE, len(ground.counts), below)),
+        fall=as_float(fall),
+        steady_fall=as_float(steady_fall),
+    )
+
+
+def _reverse(source: np.ndarray, target: np.ndarray, pools: int) -> np.ndarray:
+    ahead, back = source.astype(np.int64) * pools + target, target.astype(np.int64) * pools + source
+    order = np.argsort(ahead)
+    return order[np.searchsorted(ahead[order], back)]
+
+
+def _faces(ground: FineGround, source: np.ndarray, target: np.ndarray, exits: np.ndarray) -> np.ndarray:
+    """A link to another cell counts for the face that looks most nearly at it."""
+    cell, (rows, columns) = ground.tables.parts.cell, ground.cells.shape
+    leaves = target == len(cell)
+    here, there = cell[source], cell[np.where(leaves, source, target)]
+    down, right = there // columns - here // columns, there % columns - here % columns
+    face = np.where(np.abs(right) > np.abs(down), right > 0, 2 + (down > 0))
+    face[leaves] = exits[leaves[: len(exits)]]
+    return np.where(leaves | (here != there), face * rows * columns + here, 4 * rows * columns)

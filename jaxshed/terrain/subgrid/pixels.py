@@ -1,0 +1,137 @@
+"""The DEM's own pixels, as flat arrays for compiled loops, and the routing law between them."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import numba
+import numpy as np
+from jaxtyping import Float, UInt8
+
+from jaxshed.terrain.catchment import Catchment
+from jaxshed.terrain.drainage import Heights
+from jaxshed.terrain.grid import LEVEL_EXIT_SLOPE
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Values = Float[np.ndarray, " pixels"]
+EXIT = 4
+"""Bit d of a pixel's `faces` says that face d is open to a neighbour, and bit `EXIT` + d that it drains."""
+SLOPE_FLOOR = 1e-4
+
+
+def compiled(function: Function) -> Function:
+    """A loop that cannot be written on whole arrays, since each pixel waits for the one before it."""
+    return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+
+
+def kernel(function: Function) -> Function:
+    """A compiled function that makes no array, and so need not count references at every call."""
+    return numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)(function)
+
+
+class Pixels(NamedTuple):
+    """`bed` is NaN outside the domain. `manning` has one value, or one for each pixel.
+
+    Every exit has the slope `exit_slope`, or if that is zero the slope of the ground that leads to it.
+    """
+
+    bed: Values
+    faces: UInt8[np.ndarray, " pixels"]
+    manning: Values
+    columns: int
+    dx: float
+    dy: float
+    exit_slope: float
+
+
+def pixels_of(
+    bed: Heights,
+    size: tuple[float, float],
+    manning: Any,
+    catchment: Catchment | None,
+    exit_slope: float | None,
+) -> Pixels:
+    """The pixels, with the walls and exits that `Grid` would give them."""
+    slope = exit_slope or (catchment.slope if catchment else 0.0)
+    roughness = np.ravel(np.asarray(manning, np.float32))
+    # Numba compiles anew for arrays that can be written.
+    flat = np.ascontiguousarray(bed, np.float64).ravel().view()
+    flat.flags.writeable = False
+    pixels = Pixels(flat, np.zeros(bed.size, np.uint8), roughness, bed.shape[1], *map(float, (*size, slope)))
+    _open_faces(pixels, catchment is None)
+    if catchment is not None:
+        outlet, face = np.ravel_multi_index(catchment.outlet, bed.shape), catchment.direction
+        if pixels.faces[outlet] >> face & 1:
+            pixels.faces[outlet] ^= 1 << face
+            pixels.faces[neighbour(pixels, outlet, face)] ^= 1 << (face ^ 1)
+        pixels.faces[outlet] |= 1 << (EXIT + face)
+    return pixels
+
+
+@kernel
+def neighbour(pixels: Pixels, pixel: int, face: int) -> int:
+    """Faces are west, east, north and south, so `face ^ 1` is the opposite one."""
+    return pixel + (1 if face < 2 else pixels.columns) * (1 if face & 1 else -1)
+
+
+@kernel
+def spacing(pixels: Pixels, face: int) -> float:
+    return pixels.dx if face < 2 else pixels.dy
+
+
+@kernel
+def width(pixels: Pixels, face: int) -> float:
+    return pixels.dy if face < 2 else pixels.dx
+
+
+@kernel
+def roughness(pixels: Pixels, pixel: int) -> float:
+    return pixels.manning[pixel if len(pixels.manning) > 1 else 0]
+
+
+@kernel
+def is_open(pixels: Pixels, pixel: int, face: int) -> bool:
+    return pixels.faces[pixel] >> face & 1 == 1
+
+
+@kernel
+def is_exit(pixels: Pixels, pixel: int, face: int) -> bool:
+    return pixels.faces[pixel] >> (EXIT + face) & 1 == 1
+
+
+@kernel
+def slope_of_exit(pixels: Pixels, pixel: int, face: int) -> float:
+    if pixels.exit_slope > 0:
+        return pixels.exit_slope
+    fall = pixels.bed[neighbour(pixels, pixel, face ^ 1)] - pixels.bed[pixel]
+    return fall / spacing(pixels, face) if fall > 0 else LEVEL_EXIT_SLOPE
+
+
+@kernel
+def power_5_3(depth: float) -> float:
+    return depth * np.cbrt(depth * depth) if depth > 0 else 0.0
+
+
+@kernel
+def mobility(steepness: float) -> float:
+    """(ΣS² + S_floor²)^(−1/4), as in `DiffusiveRouting`."""
+    return 1 / math.sqrt(math.sqrt(steepness + SLOPE_FLOOR**2))
+
+
+@kernel
+def _open_faces(pixels: Pixels, rim_drains: bool) -> None:
+    bed, columns = pixels.bed, pixels.columns
+    for pixel in range(len(bed)):
+        if math.isnan(bed[pixel]):
+            continue
+        no_way_down = True
+        for face in range(4):
+            other = neighbour(pixels, pixel, face)
+            within = 0 <= other < len(bed) and (face >= 2 or other // columns == pixel // columns)
+            if within and not math.isnan(bed[other]):
+                pixels.faces[pixel] |= 1 << face
+                no_way_down = no_way_down and bed[other] >= bed[pixel]
+        for face in range(4 if rim_drains else 0):
+            on_rim = not is_open(pixels, pixel, face) and is_open(pixels, pixel, face ^ 1)
+            if on_rim and (no_way_down or bed[neighbour(pixels, pixel, face ^ 1)] > bed[pixel]):
+                pixels.faces[pixel] |= 1 << (EXIT + face)

@@ -1,0 +1,114 @@
+"""How the depth and the flow at one pixel follow from the stores."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Int
+
+from jaxshed.numerics.arrays import as_float
+from jaxshed.terrain.drainage import Heights
+from jaxshed.terrain.subgrid.fine import FineGround
+from jaxshed.terrain.subgrid.network import Probes
+from jaxshed.terrain.subgrid.pixels import compiled, is_open, neighbour
+from jaxshed.terrain.subgrid.steady import RATES, SHEET_RATE, TYPICAL
+from jaxshed.terrain.subgrid.storage import KNOTS, sloping_depth
+from jaxshed.terrain.subgrid.tables import Tables
+
+_OWN_STREAM = 0.6
+"""A pixel that carries this share of a pool's outflow is on that pool's main stream."""
+
+
+def place_probes(
+    ground: FineGround, outlet: int, sites: Int[np.ndarray, " sites"], drained: Heights | None
+) -> tuple[Probes, Int[np.ndarray, "rows cols"], Int[np.ndarray, " sites"]]:
+    """The probes, the one of each cell, and those of the `sites`."""
+    tables, parts = ground.tables, ground.tables.parts
+    busiest = _busiest(tables, int(np.prod(ground.cells.shape)))
+    pixel = np.concatenate([[outlet], sites, busiest[busiest >= 0]]).astype(np.int64)
+    listed, probe = 1 + np.arange(len(sites)), np.zeros(len(busiest), int)
+    probe[busiest >= 0] = np.arange(1 + len(sites), len(pixel))
+    probe[parts.cell[parts.store[sites]][::-1]] = listed[::-1]
+    store, pool, passed = parts.store[pixel], parts.pool[pixel], _area_passed(tables)
+    stream, share = store.copy(), np.minimum(tables.flow.drained[pixel] / passed[store], 1)
+    share[(share > _OWN_STREAM) & (store < parts.pools)] = 1
+    for index in listed:
+        assert drained is not None
+        stream[index], share[index] = _own_stream(ground, pixel[index], drained.ravel(), passed)
+    sheet = np.where(store < parts.pools, 0, tables.flow.sheet[pixel] / ground.mean_sheet[store])
+    probes = Probes(
+        store=jnp.asarray(store),
+        pool=jnp.asarray(pool),
+        height=as_float(ground.pixels.bed[pixel] - tables.storage.bottom[pool]),
+        sloping=jnp.asarray(_sloping(tables, pixel)),
+        sheet=as_float(sheet),
+        stream=jnp.asarray(stream),
+        share=as_float(share),
+    )
+    return probes, probe.reshape(ground.cells.shape), listed
+
+
+def _area_passed(tables: Tables) -> np.ndarray:
+    """The area whose steady runoff leaves each store."""
+    count, links, hillslopes = len(tables.parts.cell), tables.links, tables.hillslopes
+    from_pools = np.bincount(links.source, links.steady[:, TYPICAL] / RATES[TYPICAL - 1], count)
+    return np.maximum(
+        from_pools + np.bincount(hillslopes.source, hillslopes.discharge / SHEET_RATE, count), 1e-30
+    )
+
+
+def _own_stream(ground: FineGround, site: int, drained: np.ndarray, passed: np.ndarray) -> tuple[int, float]:
+    """The store whose outflow is most like the flow at a pixel, and the share of it.
+
+    A site on a tributary, in the pool where that joins a larger stream, reads the next pool upstream.
+    """
+    pixels, flow, parts = ground.pixels, ground.tables.flow, ground.tables.parts
+
+    def area_of(store: int) -> float:
+        row, column = divmod(parts.cell[store], ground.cells.shape[1])
+        box = np.ix_(
+            *(np.arange(*edges[at : at + 2]) for edges, at in zip(ground.cells, (row, column), strict=True))
+        )
+        within = np.ravel_multi_index(box, ground.shape).ravel()
+        return max(passed[store], drained[within[parts.store[within] == store]].max())
+
+    own, area = parts.store[site], max(drained[site], flow.drained[site])
+    fed = flow.fed_share[flow.fed == site].sum()
+    if not flow.is_channel[site]:
+        return own, min(flow.drained[site] / passed[own], 1)
+    if max(area / area_of(own), fed) > _OWN_STREAM:
+        return own, max(min(area / area_of(own), 1), min(fed, 1))
+    pixel = site
+    while parts.store[pixel] == own:
+        around = [neighbour(pixels, pixel, face) for face in range(4) if is_open(pixels, pixel, face)]
+        above = [other for other in around if drained[other] < drained[pixel] and flow.is_channel[other]]
+        if not above:
+            break
+        pixel = max(above, key=lambda other: drained[other])
+    if not fed and _OWN_STREAM < area / area_of(parts.store[pixel]) < 1 / _OWN_STREAM:
+        return parts.store[pixel], area / area_of(parts.store[pixel])
+    return own, max(area / area_of(own), fed)
+
+
+@compiled
+def _busiest(tables: Tables, cells: int) -> np.ndarray:
+    """The pixel of each cell that drains most, or −1."""
+    busiest = np.full(cells, -1)
+    for pixel, store in enumerate(tables.parts.store):
+        if store >= 0:
+            cell = tables.parts.cell[store]
+            if busiest[cell] < 0 or tables.flow.drained[pixel] > tables.flow.drained[busiest[cell]]:
+                busiest[cell] = pixel
+    return busiest
+
+
+@compiled
+def _sloping(tables: Tables, pixels: np.ndarray) -> np.ndarray:
+    flow, storage = tables.flow, tables.storage
+    depths = np.empty((len(pixels), KNOTS), np.float32)
+    for index, pixel in enumerate(pixels):
+        pool = tables.parts.pool[pixel]
+        for knot in range(KNOTS):
+            state, lift = storage.state[pool, knot], storage.lift[pool, knot]
+            depths[index, knot] = sloping_depth(
+                flow.slot[pixel], flow.pooled, storage.headroom[pixel], state, lift
+            )
+    return depths

@@ -1,0 +1,182 @@
+"""The pixels' steady flow under uniform rain at a few rates, which the tables are made to reproduce."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, UInt8
+
+from jaxshed.terrain.subgrid.pixels import EXIT, Pixels, Values, compiled, is_open, neighbour
+from jaxshed.terrain.subgrid.sweeps import SINK, SWEPT, Surface, shares, sink_ponds, sweep_down, sweep_up
+
+RATES = np.array([0.25, 1.0, 4.0, 16.0, 64.0]) / 3.6e6
+"""Of rain, in m/s."""
+SHEET_RATE = 4 / 3.6e6
+"""The rate at which hillslopes are told from channels, and measured. Their depths go as its power 3/5."""
+TYPICAL = 1 + int(np.argmin(np.abs(RATES - SHEET_RATE)))
+"""The steady state that stands for them all, where one must."""
+NOWHERE = 4
+_ROUNDS = 3
+_FULL_ROUNDS = 1
+_MOST_NESTED_PONDS = 8
+_PUDDLE = 1e-3
+"""In m. A pixel that holds still water as deep as this is part of a pool."""
+_FED = 0.02
+"""The share of an inflow that makes a pixel part of a channel."""
+
+
+class SteadyFlow(NamedTuple):
+    """The drainage of every pixel, and the depths of those that a channel can flood.
+
+    Attributes:
+        order: The pixels of the domain, each after all those to which it drains.
+        way_down: The face that takes most of a pixel's flow, or `NOWHERE` if that leaves the domain.
+        drained: The area that drains through a pixel, in m².
+        is_channel: Whether a pixel is part of a pool's bed, and not of a hillslope.
+        sheet: The depth at `SHEET_RATE`.
+        slot: Where a pixel stands in `pooled`, or −1 if no channel reaches it.
+        pooled: The depth that is not a hillslope's own sheet: in still water, and then at each of `RATES`.
+        fed, fed_share: The pixels below the inflows, and the share of an inflow that passes each.
+    """
+
+    order: Int[np.ndarray, " inside"]
+    way_down: UInt8[np.ndarray, " pixels"]
+    drained: Values
+    is_channel: Bool[np.ndarray, " pixels"]
+    sheet: Values
+    slot: Int[np.ndarray, " pixels"]
+    pooled: Float[np.ndarray, "slots states"]
+    fed: Int[np.ndarray, " fed"]
+    fed_share: Float[np.ndarray, " fed"]
+
+
+def steady_flow(
+    pixels: Pixels, channel_area: float, hollow: float, held: np.ndarray, fed: np.ndarray
+) -> SteadyFlow:
+    """Pixels that drain more than `channel_area` are channel, as are those below the inflows at `fed`.
+
+    A pond deeper than `hollow` is left empty, so that the slopes within it are measured as slopes. Water
+    leaves at its floor, and at the `held` pixels.
+    """
+    bed, area = pixels.bed, np.float32(pixels.dx * pixels.dy)
+    role = np.isfinite(bed).astype(np.uint8)
+    role[held] |= SINK
+    inside = np.flatnonzero(role).astype(np.int32)
+    surface = Surface(bed.copy(), np.zeros(len(bed), np.float32), role, np.empty_like(inside))
+    for _ in range(_MOST_NESTED_PONDS):
+        sweep_up(pixels, surface, inside)
+        if not sink_ponds(pixels, surface, hollow):
+            break
+    else:
+        sweep_up(pixels, surface, inside)
+    still = _depths(pixels, surface)
+
+    def drained_area() -> Values:
+        amounts = np.full(len(bed), area)
+        sweep_down(pixels, surface, surface.order, amounts)
+        return amounts
+
+    drained = drained_area()
+    for _ in range(_FULL_ROUNDS):
+        np.multiply(drained, SHEET_RATE, out=surface.discharge, casting="same_kind")
+        sweep_up(pixels, surface, inside)
+        passing, drained = drained, drained_area()
+    del inside
+    sheet, order = _depths(pixels, surface), surface.order
+    is_channel = (drained > channel_area) | (still > _PUDDLE) | (role & SINK > 0) | (pixels.faces >> EXIT > 0)
+    tracer = np.zeros(len(bed), np.float32)
+    if len(fed):
+        tracer[fed] = 1
+        sweep_down(pixels, surface, order, tracer)
+    fed = np.flatnonzero(tracer > _FED)
+    is_channel[fed], tracer = True, tracer[fed]
+    way_down = _trace_channels(pixels, surface, is_channel)
+    _settle_sheet(sheet, passing, drained, is_channel)
+    del passing
+    floodable = _floodable(pixels, order, way_down, is_channel, sheet, (RATES[-1] / SHEET_RATE) ** 0.6)
+    valley = np.flatnonzero(floodable).astype(np.int32)
+    side = _side_inflow(pixels, surface, floodable, drained)[valley] + area
+    role &= ~np.uint8(SWEPT)
+    role[valley] |= SWEPT
+    pooled = np.empty((len(valley), 1 + len(RATES)), np.float32)
+    pooled[:, 0] = np.where(still[valley] > _PUDDLE / 100, still[valley], 0)
+    amounts, surface, through = still, surface._replace(order=np.empty_like(valley)), drained[valley]
+    for state, rate in enumerate(RATES, 1):
+        for _ in range(_ROUNDS):
+            surface.discharge[valley] = rate * through
+            count = sweep_up(pixels, surface, valley)
+            amounts[valley] = side
+            sweep_down(pixels, surface, surface.order[:count], amounts)
+            # Without the damping, a wide stream would swing from bank to bank.
+            through = (through + amounts[valley]) / 2
+        depth = (surface.level[valley] - bed[valley]).astype(np.float32)
+        own = np.where(is_channel[valley], 0, sheet[valley] * np.float32((rate / SHEET_RATE) ** 0.6))
+        pooled[:, state] = np.maximum(np.where(depth > 2 * own, depth - own, 0), pooled[:, state - 1])
+    slot = np.full(len(bed), -1, np.int32)
+    slot[valley] = np.arange(len(valley), dtype=np.int32)
+    return SteadyFlow(order, way_down, drained, is_channel, sheet, slot, pooled, fed, tracer)
+
+
+def _depths(pixels: Pixels, surface: Surface) -> Values:
+    return np.subtract(
+        surface.level, pixels.bed, out=np.empty(len(pixels.bed), np.float32), casting="same_kind"
+    )
+
+
+@compiled
+def _settle_sheet(sheet: Values, passing: Values, drained: Values, is_channel: np.ndarray) -> None:
+    """The hillslopes' depths were found for the areas `passing`. Scale them to the areas found since."""
+    for pixel in range(len(sheet)):
+        if not is_channel[pixel] and passing[pixel] != drained[pixel]:
+            sheet[pixel] *= (drained[pixel] / passing[pixel]) ** 0.6
+
+
+@compiled
+def _trace_channels(pixels: Pixels, surface: Surface, is_channel: np.ndarray) -> np.ndarray:
+    """Each pixel's way down. A channel goes on along it, and takes in the pixels that its water covers."""
+    way_down, found = np.full(len(is_channel), NOWHERE, np.uint8), np.empty(5)
+    for pixel in surface.order[::-1]:
+        shares(pixels, surface, pixel, found)
+        face = np.argmax(found)
+        if face < 4 and found[face] > 0 and is_open(pixels, pixel, face):
+            way_down[pixel] = face
+            is_channel[neighbour(pixels, pixel, face)] |= is_channel[pixel]
+        else:
+            is_channel[pixel] = True
+    for pixel in surface.order:
+        if not is_channel[pixel]:
+            below = neighbour(pixels, pixel, way_down[pixel])
+            is_channel[pixel] = is_channel[below] and surface.level[below] > pixels.bed[pixel]
+    return way_down
+
+
+@compiled
+def _floodable(
+    pixels: Pixels,
+    order: np.ndarray,
+    way_down: np.ndarray,
+    is_channel: np.ndarray,
+    sheet: Values,
+    rise: float,
+) -> np.ndarray:
+    """The channels, and the ground that they would cover if they were `rise` times as deep."""
+    reach = np.zeros(len(sheet), np.float32)
+    for pixel in order:
+        if is_channel[pixel]:
+            reach[pixel] = rise * sheet[pixel]
+        else:
+            below = neighbour(pixels, pixel, way_down[pixel])
+            reach[pixel] = min(reach[below], reach[below] - (pixels.bed[pixel] - pixels.bed[below]))
+    return (reach > 0) | is_channel
+
+
+@compiled
+def _side_inflow(pixels: Pixels, surface: Surface, floodable: np.ndarray, drained: Values) -> Values:
+    """The area that drains into each floodable pixel from the others, and not by way of a floodable one."""
+    own, found = np.zeros(len(drained), np.float32), np.empty(5)
+    for pixel in surface.order[::-1]:
+        if not floodable[pixel]:
+            shares(pixels, surface, pixel, found)
+            for face in range(4):
+                if found[face] > 0 and is_open(pixels, pixel, face):
+                    own[neighbour(pixels, pixel, face)] += found[face] * (own[pixel] + pixels.dx * pixels.dy)
+    return own

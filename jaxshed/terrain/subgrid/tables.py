@@ -1,0 +1,120 @@
+"""All that is measured on the pixels, once for each ground."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxshed.terrain.subgrid.hillslopes import HillslopeLinks, link_hillslopes
+from jaxshed.terrain.subgrid.links import PoolLinks, link_pools
+from jaxshed.terrain.subgrid.partition import Cells, Partition, partition
+from jaxshed.terrain.subgrid.pixels import Pixels, Values, compiled
+from jaxshed.terrain.subgrid.steady import SteadyFlow, steady_flow
+from jaxshed.terrain.subgrid.storage import KNOTS, Storage, tabulate_storage
+
+_HOLLOW = 0.1
+"""In m. A pit or a ridge of less than this, or of less than a twentieth of the cell's side, is roughness."""
+
+
+class Survey(NamedTuple):
+    """All that the tables depend on.
+
+    Attributes:
+        kind: Pixels of different kinds share no pool. Hillslopes are parted by the lowest bit alone.
+        held, fed: The pixels whose stage is held, and those that receive an inflow.
+        initial_depth: One value, or one for each pixel.
+    """
+
+    pixels: Pixels
+    cells: Cells
+    kind: Int[np.ndarray, " pixels"]
+    held: Int[np.ndarray, " held"]
+    fed: Int[np.ndarray, " fed"]
+    initial_depth: Values
+
+
+class Overflow(NamedTuple):
+    """The `volume` that a level pool holds in a `cell` other than its own, at each of its knots."""
+
+    pool: Int[np.ndarray, " parts"]
+    cell: Int[np.ndarray, " parts"]
+    volume: Float[np.ndarray, "parts knots"]
+
+
+class Tables(NamedTuple):
+    """`initial` is the volume in each store at the start."""
+
+    flow: SteadyFlow
+    parts: Partition
+    storage: Storage
+    links: PoolLinks
+    hillslopes: HillslopeLinks
+    overflow: Overflow
+    initial: Float[np.ndarray, " stores"]
+
+
+def tabulate(survey: Survey) -> Tables:
+    pixels, cells = survey.pixels, survey.cells
+    area = np.diff(cells.rows).max() * np.diff(cells.columns).max() * pixels.dx * pixels.dy
+    hollow = min(_HOLLOW, math.sqrt(area) / 20)
+    flow = steady_flow(pixels, area, hollow, survey.held, survey.fed)
+    parts = partition(pixels, flow, cells, survey.kind, hollow)
+    initial = _initial_volumes(pixels, parts, survey.initial_depth)
+    storage = tabulate_storage(pixels, flow, parts, initial)
+    # Only the sweeps need the order, and only the tables the members.
+    flow = flow._replace(order=flow.order[:0].copy())
+    links, hillslopes = link_pools(pixels, flow, parts, storage), link_hillslopes(pixels, flow, parts, cells)
+    overflow = _overflow(pixels, parts, storage)
+    parts = parts._replace(members=parts.members[:0].copy())
+    return Tables(flow, parts, storage, links, hillslopes, overflow, initial)
+
+
+@compiled
+def store_sums(store: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """The sum over each store's pixels. `values` has one value, or one for each pixel."""
+    sums = np.zeros(count)
+    for pixel, index in enumerate(store):
+        if index >= 0:
+            sums[index] += values[pixel if len(values) > 1 else 0]
+    return sums
+
+
+@compiled
+def _initial_volumes(pixels: Pixels, parts: Partition, depth: Values) -> np.ndarray:
+    """Water belongs to a pool where the ground is below that pool's surface, and else to the hillslope."""
+    volumes = np.zeros(len(parts.cell))
+    for pool in range(len(parts.starts) - 1 if depth.any() else 0):
+        members = parts.members[parts.starts[pool] : parts.starts[pool + 1]]
+        lowest = members[np.argmin(pixels.bed[members])]
+        level = pixels.bed[lowest] + depth[lowest if len(depth) > 1 else 0]
+        for pixel in members:
+            store = pool if pixels.bed[pixel] < level else parts.store[pixel]
+            volumes[store] += depth[pixel if len(depth) > 1 else 0] * pixels.dx * pixels.dy
+    return volumes
+
+
+@compiled
+def _overflow(pixels: Pixels, parts: Partition, storage: Storage) -> Overflow:
+    pools, cells = [np.int32(0)][:0], [np.int32(0)][:0]
+    place = np.full(parts.cell.max() + 1, -1)
+    for pool in range(len(storage.bottom)):
+        first = len(pools)
+        for pixel in parts.members[parts.starts[pool] : parts.starts[pool + 1]]:
+            cell = parts.cell[parts.store[pixel]]
+            if cell != parts.cell[pool] and place[cell] < first:
+                place[cell] = len(pools)
+                pools.append(np.int32(pool))
+                cells.append(cell)
+    overflow = Overflow(np.array(pools), np.array(cells), np.zeros((len(pools), KNOTS), np.float32))
+    last = 0
+    for pool in range(len(storage.bottom)):
+        while last < len(pools) and pools[last] == pool:
+            place[cells[last]] = last
+            last += 1
+        for pixel in parts.members[parts.starts[pool] : parts.starts[pool + 1]]:
+            cell = parts.cell[parts.store[pixel]]
+            for knot in range(KNOTS if cell != parts.cell[pool] else 0):
+                depth = storage.level[pool, knot] - (pixels.bed[pixel] - storage.bottom[pool])
+                overflow.volume[place[cell], knot] += max(depth, 0) * pixels.dx * pixels.dy
+    return overflow
