@@ -70,15 +70,11 @@ def snap(
 ) -> Cell:
     """The cell near `near` that drains closest to `area`. Between equals, the nearer one wins."""
     radius = radius or snap_radius(cell_size, area)
-    # The best cell, after its score, in each strip of the rows within reach.
-    bests = []
-    top, left = np.clip(np.subtract(near, np.divide(radius, cell_size[::-1]) + 1), 0, drained.shape).astype(
-        int
-    )
-    bottom, right = np.clip(np.add(near, np.divide(radius, cell_size[::-1]) + 2), 0, drained.shape).astype(
-        int
-    )
+    reach = np.divide(radius, cell_size[::-1]) + 2
+    (top, left), (bottom, right) = np.clip([near - reach, near + reach], 0, drained.shape).astype(int)
     window = drained[top:bottom, left:right]
+    # The best cell of each strip, after its score.
+    bests = []
     for part in pieces(*window.shape) if window.size else ():
         rows, cols = np.nonzero(window[part] > 0)
         rows, cols = rows + top + part.start, cols + left

@@ -160,10 +160,12 @@ def _shortest_way(
         margin = np.ceil(radius / metres).astype(int)
         for top, left in product(*(range(0, size, _TILE) for size in lowest.shape)):
             tile, origin = lowest[top : top + _TILE, left : left + _TILE], np.add(corner, (top, left))
+            if not tile.any():
+                continue
             start = np.maximum(origin - margin, bounds[0])
             window = tuple(map(slice, start, np.minimum(origin + tile.shape + margin, bounds[1])))
             lower = (bed[window] <= bed[first]) & (spill[window] < spill[first])
-            if not (tile.any() and lower.any()):
+            if not lower.any():
                 continue
             cells = np.argwhere(tile) + origin - start
             distance, nearest = ndimage.distance_transform_edt(~lower, metres, return_indices=True)

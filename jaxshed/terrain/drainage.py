@@ -1,7 +1,8 @@
 """Where each cell drains: a tree that follows the steepest descent and leaves pits by their lowest pass.
 
 Sums and extremes along the tree visit each cell once, in batches of cells of which none drains to another.
-So nothing here loops over cells or needs compiling.
+So nothing here needs compiling, and Python loops only as often as the longest way has cells. With
+`overwrite`, a result may take the memory of the `values`.
 """
 
 from dataclasses import dataclass

@@ -43,17 +43,19 @@ def stray_heights(
 
     A sea at zero differs from a collar in that some of its shore is low, or it does not lie all round.
     """
-    ground = heights[np.isfinite(heights)]
-    low, high = ground.min(), ground.max()
+    low, high = np.nanmin(heights), np.nanmax(heights)
+    if low == high:
+        return
+    gaps = {
+        low: (heights.min(where=heights > low, initial=high) - low) * size,
+        high: (high - heights.max(where=heights < high, initial=low)) * size,
+    }
     markers = _unpacked((0, *_MARKERS), packing) | {0.0}
     for value in sorted({low, high, *(marker for marker in markers if low < marker < high)}):
-        patch = heights == value
-        if not patch.any() or not (rest := ground[ground != value]).size:
-            continue
-        gap = np.abs(rest - value).min() * size
-        if value in (low, high) and gap > (100 if value == low else 1000):
+        patch, gap = heights == value, gaps.get(value, 0.0)
+        if gap > (100 if value == low else 1000):
             yield float(value), f"lie {gap:.0f} m from all the others"
-        elif value in markers:
+        elif value in markers and patch.any():
             sides = _sides(heights, patch)
             step = np.quantile(np.abs(sides - value), 0.25) * size if sides.size else 0
             if step <= 2 or step <= (sheer := 5 * size * _usual_step(np.where(patch, np.nan, heights))):
