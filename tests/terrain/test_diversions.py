@@ -16,7 +16,8 @@ WEST, EAST = [65, 5], [185, 5]
 
 def load(heights, **terrain):
     tables = {"surface": {"manning": 0.03}, "rain": {"rate": "5 mm/h"}, "run": {"duration": "1 h"}}
-    return load_case(tables | {"terrain": {"dem": heights, "cell_size": "10 m"} | terrain})
+    averaged = {"dem": heights, "cell_size": "10 m", "subgrid": False}
+    return load_case(tables | {"terrain": averaged | terrain})
 
 
 def placed(heights, size):
