@@ -29,7 +29,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from jaxshed.runtime.disk_cache import DiskCache
+from jaxshed.runtime.disk_cache import DiskCache, source_digest
 from jaxshed.runtime.sharding import cores
 from jaxshed.runtime.tracing import is_transformed
 
@@ -181,11 +181,7 @@ def code_digest() -> str:
 
 
 def _source_digest() -> str:
-    found = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("[!.]*.py")):
-        with contextlib.suppress(OSError):
-            found.update(path.name.encode() + path.read_bytes())
-    return found.hexdigest()
+    return source_digest(Path(__file__).parents[1])
 
 
 _SOURCE = _source_digest()

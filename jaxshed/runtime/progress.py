@@ -15,7 +15,7 @@ def progress_bar(
     if callable(progress):
         yield progress
         return
-    if not progress or not (_in_notebook() or (sys.stderr and sys.stderr.isatty())):
+    if not progress or not _is_watched():
         yield None
         return
     with warnings.catch_warnings():
@@ -36,6 +36,16 @@ def progress_bar(
             bar.update(min(float(reached), total) - bar.n)
 
         yield advance
+
+
+def announce(text: str) -> None:
+    """Say what a long wait is for."""
+    if _is_watched():
+        print(text, file=sys.stderr, flush=True)
+
+
+def _is_watched() -> bool:
+    return _in_notebook() or bool(sys.stderr and sys.stderr.isatty())
 
 
 def _in_notebook() -> bool:

@@ -13,11 +13,12 @@ from jaxshed.physics.forcing.boundaries import Inflow, Stage
 from jaxshed.physics.parameters import INITIAL_DEPTH, LOSS_PARAMETERS, MANNING
 from jaxshed.terrain.grid import Grid
 from jaxshed.terrain.subgrid.assembly import assemble
+from jaxshed.terrain.subgrid.cache import ground_of
 from jaxshed.terrain.subgrid.fine import FineGround
 from jaxshed.terrain.subgrid.kinds import commonest, soil_kinds
 from jaxshed.terrain.subgrid.partition import Cells
 from jaxshed.terrain.subgrid.pixels import EXIT, Pixels, pixels_of
-from jaxshed.terrain.subgrid.tables import Survey, tabulate
+from jaxshed.terrain.subgrid.tables import Survey
 
 
 class Coarsened(NamedTuple):
@@ -69,8 +70,8 @@ def coarsen(
     kind = soil_kinds(pixels, cells, [values[p.name] for p in LOSS_PARAMETERS if np.ndim(values.get(p.name))])
     kind[held] = 2 * (1 + holders)
     initial = np.ravel(np.asarray(values[INITIAL_DEPTH.name], float))
-    tables = tabulate(Survey(pixels, cells, kind, held, fed, initial))
-    ground = FineGround(pixels, cells, tables)
+    ground = ground_of(Survey(pixels, cells, kind, held, fed, initial))
+    tables = ground.tables
     parameters, relative = dict(values), {}
     for name, value in values.items():
         stores = None if np.ndim(value) == 0 else ground.store_means(value)

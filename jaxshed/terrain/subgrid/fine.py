@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxshed.numerics.arrays import as_float
+from jaxshed.terrain.subgrid.compiling import kernel
 from jaxshed.terrain.subgrid.network import Subgrid
 from jaxshed.terrain.subgrid.partition import Cells
-from jaxshed.terrain.subgrid.pixels import Pixels, kernel
+from jaxshed.terrain.subgrid.pixels import Pixels
 from jaxshed.terrain.subgrid.storage import sloping_depth
 from jaxshed.terrain.subgrid.tables import Tables, store_sums
 

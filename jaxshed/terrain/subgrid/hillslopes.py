@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxshed.terrain.subgrid.compiling import compiled
 from jaxshed.terrain.subgrid.links import face_flow
 from jaxshed.terrain.subgrid.partition import Cells, Partition
-from jaxshed.terrain.subgrid.pixels import Pixels, compiled, is_open, neighbour
+from jaxshed.terrain.subgrid.pixels import Pixels, is_open, neighbour
 from jaxshed.terrain.subgrid.steady import SHEET_RATE, SteadyFlow
 
 _LEAST_SHARE = 0.05

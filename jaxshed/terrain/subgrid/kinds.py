@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Int
 
+from jaxshed.terrain.subgrid.compiling import compiled, kernel
 from jaxshed.terrain.subgrid.partition import Cells
-from jaxshed.terrain.subgrid.pixels import Pixels, Values, compiled, kernel
+from jaxshed.terrain.subgrid.pixels import Pixels, Values
 
 _CONTRAST = 0.1
 """A cell has two soils if a parameter's range in it is more than this share of the sum of its extremes."""

@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxshed.terrain.subgrid.compiling import compiled, kernel
 from jaxshed.terrain.subgrid.partition import Partition
 from jaxshed.terrain.subgrid.pixels import (
     SLOPE_FLOOR,
     Pixels,
-    compiled,
     is_exit,
     is_open,
-    kernel,
     mobility,
     neighbour,
     power_5_3,

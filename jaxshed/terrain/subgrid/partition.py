@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxshed.terrain.subgrid.pixels import Pixels, compiled, is_open, kernel, neighbour
+from jaxshed.terrain.subgrid.compiling import compiled, kernel
+from jaxshed.terrain.subgrid.pixels import Pixels, is_open, neighbour
 from jaxshed.terrain.subgrid.steady import SteadyFlow
 
 _BAND = 16

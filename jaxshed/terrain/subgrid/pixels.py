@@ -1,32 +1,20 @@
 """The DEM's own pixels, as flat arrays for compiled loops, and the routing law between them."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from jaxtyping import Float, UInt8
 
 from jaxshed.terrain.catchment import Catchment
 from jaxshed.terrain.drainage import Heights
 from jaxshed.terrain.grid import LEVEL_EXIT_SLOPE
+from jaxshed.terrain.subgrid.compiling import kernel
 
-Function = TypeVar("Function", bound=Callable[..., Any])
 Values = Float[np.ndarray, " pixels"]
 EXIT = 4
 """Bit d of a pixel's `faces` says that face d is open to a neighbour, and bit `EXIT` + d that it drains."""
 SLOPE_FLOOR = 1e-4
-
-
-def compiled(function: Function) -> Function:
-    """A loop that cannot be written on whole arrays, since each pixel waits for the one before it."""
-    return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
-
-
-def kernel(function: Function) -> Function:
-    """A compiled function that makes no array, and so need not count references at every call."""
-    return numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)(function)
 
 
 class Pixels(NamedTuple):

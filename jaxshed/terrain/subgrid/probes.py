@@ -6,9 +6,10 @@ from jaxtyping import Int
 
 from jaxshed.numerics.arrays import as_float
 from jaxshed.terrain.drainage import Heights
+from jaxshed.terrain.subgrid.compiling import compiled
 from jaxshed.terrain.subgrid.fine import FineGround
 from jaxshed.terrain.subgrid.network import Probes
-from jaxshed.terrain.subgrid.pixels import compiled, is_open, neighbour
+from jaxshed.terrain.subgrid.pixels import is_open, neighbour
 from jaxshed.terrain.subgrid.steady import RATES, SHEET_RATE, TYPICAL
 from jaxshed.terrain.subgrid.storage import KNOTS, sloping_depth
 from jaxshed.terrain.subgrid.tables import Tables

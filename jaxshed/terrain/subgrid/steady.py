@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt8
 
-from jaxshed.terrain.subgrid.pixels import EXIT, Pixels, Values, compiled, is_open, neighbour
+from jaxshed.terrain.subgrid.compiling import compiled
+from jaxshed.terrain.subgrid.pixels import EXIT, Pixels, Values, is_open, neighbour
 from jaxshed.terrain.subgrid.sweeps import SINK, SWEPT, Surface, shares, sink_ponds, sweep_down, sweep_up
 
 RATES = np.array([0.25, 1.0, 4.0, 16.0, 64.0]) / 3.6e6

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxshed.terrain.subgrid.compiling import compiled, kernel
 from jaxshed.terrain.subgrid.partition import Partition
-from jaxshed.terrain.subgrid.pixels import Pixels, Values, compiled, is_open, kernel, neighbour
+from jaxshed.terrain.subgrid.pixels import Pixels, Values, is_open, neighbour
 from jaxshed.terrain.subgrid.steady import SteadyFlow
 
 KNOTS = 24

@@ -12,14 +12,13 @@ import numpy as np
 from jaxtyping import Int, UInt8
 
 from jaxshed.terrain.grid import LEVEL_EXIT_SLOPE
+from jaxshed.terrain.subgrid.compiling import compiled, kernel
 from jaxshed.terrain.subgrid.pixels import (
     EXIT,
     Pixels,
     Values,
-    compiled,
     is_exit,
     is_open,
-    kernel,
     mobility,
     neighbour,
     power_5_3,

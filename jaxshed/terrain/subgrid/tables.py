@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxshed.terrain.subgrid.compiling import compiled
 from jaxshed.terrain.subgrid.hillslopes import HillslopeLinks, link_hillslopes
 from jaxshed.terrain.subgrid.links import PoolLinks, link_pools
 from jaxshed.terrain.subgrid.partition import Cells, Partition, partition
-from jaxshed.terrain.subgrid.pixels import Pixels, Values, compiled
+from jaxshed.terrain.subgrid.pixels import Pixels, Values
 from jaxshed.terrain.subgrid.steady import SteadyFlow, steady_flow
 from jaxshed.terrain.subgrid.storage import KNOTS, Storage, tabulate_storage
 
