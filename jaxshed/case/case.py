@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from rasterio.crs import CRS
 
     from jaxshed.case.sections.domain import Domain
+    from jaxshed.case.settings import Settings
     from jaxshed.io.clock import Clock
     from jaxshed.physics.model import Model
     from jaxshed.terrain.subgrid.fine import FineGround
@@ -71,13 +72,13 @@ class Classes:
     """The class of each cell for one parameter: `codes[index]` inside the domain.
 
     `index` is -1 outside the domain and where `missing` gave the value. `values` are in SI. With
-    sub-grid terrain a cell has the class that covers most of it, and so has each store, in `of_stores`.
+    sub-grid terrain a cell has the class that covers most of it, and `of_pixels` is the index on the pixels.
     """
 
     index: Int[np.ndarray, "rows columns"]
     codes: tuple[int, ...]
     values: tuple[float, ...]
-    of_stores: Int[np.ndarray, " stores"] | None = None
+    of_pixels: Int[np.ndarray, " pixels"] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +122,8 @@ class Case:
     classes: Mapping[str, Classes] = field(default_factory=dict)
     _fine: FineGround | None = None
     """With sub-grid terrain, the DEM's own pixels. Their frame is that of `domain.pixels`."""
+    _origin: tuple[Settings, Case] | None = field(default=None, repr=False)
+    """With sub-grid terrain, what was read and what was built from it, to build it again without."""
 
     @property
     def cells(self) -> list[tuple[int, int]]:

@@ -45,10 +45,10 @@ def load_case(source: CaseSource, overrides: Overrides = ()) -> Case:
         wide = settings.values["run"]["precision"] == "float64" and jax.config.read("jax_enable_x64")
         with jax.enable_x64(wide):
             path = None if isinstance(source, Mapping) else Path(source)
-            return _build(settings, path, "float64" if wide else "float32", warnings)
+            return build_case(settings, path, "float64" if wide else "float32", warnings)
 
 
-def _build(settings: Settings, path: Path | None, precision: str, warnings: list[str]) -> Case:
+def build_case(settings: Settings, path: Path | None, precision: str, warnings: list[str]) -> Case:
     values, warn = settings.values, warnings.append
     run, uncertain = values["run"], values["uncertainty"]
     duration = run["duration"]
@@ -114,7 +114,8 @@ def _build(settings: Settings, path: Path | None, precision: str, warnings: list
         _fine=fine,
         warnings=tuple(dict.fromkeys(warnings)),
     )
-    return replace(case, memory=whole(run_need(case)))
+    case = replace(case, memory=whole(run_need(case)))
+    return case if fine is None else replace(case, _origin=(settings, case))
 
 
 def _grid(domain: Domain, slope: float | None) -> Grid:

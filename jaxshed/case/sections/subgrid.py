@@ -109,4 +109,5 @@ def _classes_on_cells(ground: FineGround, mapped: Classes) -> Classes:
     store, count = ground.tables.parts.store, len(ground.counts)
     of_stores = commonest(store, mapped.index.ravel(), np.ones(1), count)
     of_cells = commonest(ground.tables.parts.cell, of_stores, ground.counts, int(np.prod(ground.cells.shape)))
-    return replace(mapped, index=of_cells.reshape(ground.cells.shape), of_stores=of_stores)
+    of_pixels = mapped.index.ravel().astype(np.min_scalar_type(-1 - len(mapped.codes)))
+    return replace(mapped, index=of_cells.reshape(ground.cells.shape), of_pixels=of_pixels)
