@@ -67,7 +67,7 @@ def placement_page(proposal: Proposal) -> str:
 
 def _worth_map(proposal: Proposal) -> str:
     case, found = proposal.case, proposal.placement
-    ground = xr.Dataset({"elevation": (("y", "x"), case.bed), "crs": grid_mapping(case)})
+    ground = xr.Dataset({"elevation": (("y", "x"), case.bed), "crs": grid_mapping(case.transform, case.crs)})
     places = {site.name: {"x": site.x, "y": site.y} for site in case.sites if site.measures}
     for gauge, (row, column) in zip(proposal.gauges["name"], found.cells, strict=True):
         places[gauge] = dict(zip("xy", case.transform @ (column + 0.5, row + 0.5), strict=True))

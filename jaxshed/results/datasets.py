@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -65,21 +66,19 @@ def _readings(case: Case) -> dict[str, Any]:
     }
 
 
-def fields_dataset(case: Case, estimate: Estimate) -> xr.Dataset:
-    """What `Results.fields` holds."""
-    inside, transform, unit = np.isfinite(case.bed), case.transform, map_unit(case.crs).udunits
+def fields_dataset(case: Case, estimate: Estimate, levels: Sequence[float]) -> xr.Dataset:
+    """What `Results.fields` holds. `levels` are those of `exceedance`."""
+    inside = np.isfinite(case.bed)
 
     def field(name: str, values: Any, *leading: str) -> dict[str, Any]:
         values = finite(np.where(inside, np.asarray(values, np.float32), 0), name)
         values[..., ~inside] = np.nan
         return {name: ((*leading, "y", "x"), values, attributes(name) | {"grid_mapping": "crs"})}
 
-    rows, columns = inside.shape
     variables: dict[str, Any] = {}
     coordinates = {
         **time_coordinates(case.map_times, start_of(case)),
-        "y": _axis("y", transform.f + transform.e * (np.arange(rows) + 0.5), unit),
-        "x": _axis("x", transform.c + transform.a * (np.arange(columns) + 0.5), unit),
+        **map_coordinates(inside.shape, case.transform, case.crs),
     }
     for suffix, outputs in (("", estimate.mean), ("_std", estimate.std)):
         for name in STORES:
@@ -87,8 +86,8 @@ def fields_dataset(case: Case, estimate: Estimate) -> xr.Dataset:
         for face, values in zip(FACES, np.asarray(outputs.maps.discharge).swapaxes(0, 1), strict=True):
             variables |= field(f"discharge_{face}{suffix}", values, "time")
         variables |= field(f"max_depth{suffix}", outputs.max_depth)
-    if levels := depth_levels(case, estimate):
-        coordinates["level"] = ("level", levels, attributes("level") | {"axis": "Z", "positive": "up"})
+    if levels:
+        coordinates["level"] = ("level", list(levels), attributes("level") | {"axis": "Z", "positive": "up"})
         variables |= field("exceedance", [estimate.depth_exceedance(level) for level in levels], "level")
     if estimate.shares:
         coordinates["source"] = list(estimate.shares)
@@ -96,22 +95,33 @@ def fields_dataset(case: Case, estimate: Estimate) -> xr.Dataset:
             "max_depth_share", [share.max_depth for share in estimate.shares.values()], "source"
         )
     variables |= field("elevation", case.bed)
-    return xr.Dataset(variables | {"crs": grid_mapping(case)}, coordinates, dict(_ABOUT))
+    return xr.Dataset(variables | {"crs": grid_mapping(case.transform, case.crs)}, coordinates, dict(_ABOUT))
 
 
-def grid_mapping(case: Case) -> tuple[Any, ...]:
+def grid_mapping(transform: Affine, crs: Any) -> tuple[Any, ...]:
     """The variable `crs`, which says where a dataset's grid lies."""
-    terms = " ".join(repr(float(term)) for term in case.transform.to_gdal())
-    mapping = pyproj.CRS.from_user_input(case.crs).to_cf() if case.crs else {}
+    terms = " ".join(repr(float(term)) for term in transform.to_gdal())
+    mapping = pyproj.CRS.from_user_input(crs).to_cf() if crs else {}
     return (), np.int32(0), {"GeoTransform": terms} | mapping
 
 
-def depth_levels(case: Case, estimate: Estimate) -> list[float]:
-    """The case's own; or else the three highest round depths that the band reaches in one cell in 1,000."""
+def depth_levels(case: Case, estimate: Estimate, upper: Iterable[np.ndarray]) -> list[float]:
+    """The case's own; or else the three highest round depths that the band reaches in one place in 1,000.
+
+    `upper` is the band's upper end for the greatest depth, in any number of parts. NaN is outside the domain.
+    """
     if case.depth_levels or estimate.method == "none":
         return sorted(set(case.depth_levels))
-    reach = np.quantile(np.asarray(estimate.upper.max_depth)[np.isfinite(case.bed)], 0.999)
-    return [level for level in _DEPTH_LEVELS if level <= max(reach, _DEPTH_LEVELS[0])][-3:]
+    inside, *reached = np.sum([[np.sum(part >= level) for level in (0, *_DEPTH_LEVELS)] for part in upper], 0)
+    return list(_DEPTH_LEVELS[: max(sum(1000 * count > inside for count in reached), 1)][-3:])
+
+
+def map_coordinates(shape: tuple[int, ...], transform: Affine, crs: Any) -> dict[str, Any]:
+    unit = map_unit(crs).udunits
+    return {
+        "y": _axis("y", transform.f + transform.e * (np.arange(shape[0]) + 0.5), unit),
+        "x": _axis("x", transform.c + transform.a * (np.arange(shape[1]) + 0.5), unit),
+    }
 
 
 def _axis(name: str, centres: np.ndarray, unit: str) -> tuple[str, np.ndarray, dict[str, str]]:

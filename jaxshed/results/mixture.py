@@ -19,6 +19,7 @@ import xarray as xr
 
 from jaxshed.errors import InputError
 from jaxshed.io.ownership import CHECKSUMS, checksum, is_map_of, recorded
+from jaxshed.results.fine_maps import opened
 from jaxshed.results.results import Results
 from jaxshed.results.state import STATE_FILE
 from jaxshed.results.variables import STATISTICS
@@ -40,10 +41,7 @@ def check_one_run(
             unchanged[name] = [checksum(path_of(name))] == checksums.get(name, [])[-1:]
     for name, other, agrees in _comparisons(results, maps, path_of):
         if name in unchanged and not (unchanged[name] and unchanged.get(other)) and not agrees():
-            raise InputError(
-                f"{folder} holds a mixture of two runs: its {name} does not agree with its {other}. "
-                "Copy all the files of one run into an empty folder, or run the case again."
-            )
+            raise mixture(folder, name, other)
     changed = [name for name in _NOT_COMPARED_WHOLLY if not unchanged.get(name, True)]
     if changed and any(unchanged.get(name) for name in _NOT_COMPARED_WHOLLY):
         warnings.warn(
@@ -51,6 +49,13 @@ def check_one_run(
             "by an edit or by a mixture with another run.",
             stacklevel=3,
         )
+
+
+def mixture(folder: Path, name: str, other: str) -> InputError:
+    return InputError(
+        f"{folder} holds a mixture of two runs: its {name} does not agree with its {other}. "
+        "Copy all the files of one run into an empty folder, or run the case again."
+    )
 
 
 def _comparisons(
@@ -78,14 +83,14 @@ def _summary_agrees(results: Results) -> bool:
 
 
 def _fields_agree(results: Results) -> bool:
-    """A site's series is the history of its cell."""
+    """A site's series is the history of its cell, unless the site reads a pixel of its own."""
     series, fields = results.series, results.fields
     if not np.isin(fields["time"], series["time"]).all():
         return False
     cells = np.array([[site["row"], site["column"]] for site in results.summary["sites"].values()])
     if (cells >= fields["max_depth"].shape).any():
         return False
-    return all(
+    return "fine_maps" in results.summary or all(
         _close(
             fields[name + suffix].values[:, *cells.T],
             series[name].sel(statistic=statistic, time=fields["time"].values),
@@ -129,8 +134,7 @@ def _map_agrees(path: Path, field: xr.DataArray) -> bool:
     try:
         if not is_map_of(path, [path.name]):
             return True
-        # From memory, so that GDAL follows no sidecar.
-        with rasterio.MemoryFile(path.read_bytes()) as memory, memory.open(driver="GTiff") as raster:
+        with opened(path.read_bytes()) as raster:
             values = raster.read(1, masked=True).astype(float).filled(np.nan)
     except (OSError, rasterio.errors.RasterioError):
         return True

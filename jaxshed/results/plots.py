@@ -18,6 +18,11 @@ from jaxshed.results.variables import SERIES, VARIABLES
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from jaxshed.results.fine_maps import FineMaps
+
+_MOST_PIXELS = 2000
+"""Along the longer side of a fine map."""
+
 
 def plot_series(
     series: xr.Dataset,
@@ -47,13 +52,18 @@ def plot_series(
 
 def plot_field(
     fields: xr.Dataset,
+    fine: FineMaps | None,
     sites: Mapping[str, Any],
     variable: str,
     at: dict[str, Any],
     ax: Axes | None,
     style: dict[str, Any],
 ) -> Axes:
-    _require("variable", variable, [name for name in fields.data_vars if "x" in fields[name].dims])
+    on_pixels = {f"{name}_fine": name for name in fine} if fine and "elevation" in fine else {}
+    _require("variable", variable, [*(name for name in fields if "x" in fields[name].dims), *on_pixels])
+    if fine and variable in on_pixels:
+        variable = on_pixels[variable]
+        fields = fine.to_xarray(*{variable, "elevation"}, most_pixels=_MOST_PIXELS)
     ax = ax or _new_axes()
     field = fields[variable]
     if field.ndim == 3:

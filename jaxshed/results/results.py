@@ -14,6 +14,7 @@ from jaxshed.results.variables import SERIES, STATISTICS
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from jaxshed.results.fine_maps import FineMaps
     from jaxshed.results.state import SavedState
 
 
@@ -28,12 +29,14 @@ class Results:
             `exceedance`; and `elevation`. Cells outside the domain are NaN. This is the content of fields.nc.
         summary: The content of summary.json.
         state: What `run(resume=...)` goes on from, once it is saved.
+        fine: With sub-grid terrain, the maps on the DEM's own pixels, such as `fine["max_depth"]`.
     """
 
     series: xr.Dataset
     fields: xr.Dataset
     summary: dict[str, Any]
     state: SavedState | None = None
+    fine: FineMaps | None = None
 
     def to_pandas(self) -> pd.DataFrame:
         """The table of series.csv: a row for each site, variable and time."""
@@ -83,12 +86,12 @@ class Results:
         """Draw a field over a hillshade, at the map time nearest `time` [s] or else the last.
 
         `level` [m] picks a map of "exceedance", and `source` one of "max_depth_share". `style` goes to
-        `Axes.imshow`.
+        `Axes.imshow`. With sub-grid terrain, "max_depth_fine" and its like draw the maps of `fine`.
         """
         from jaxshed.results.plots import plot_field
 
         at = {"time": time, "level": level, "source": source}
-        return plot_field(self.fields, self.summary["sites"], variable, at, ax, style)
+        return plot_field(self.fields, self.fine, self.summary["sites"], variable, at, ax, style)
 
     def __repr__(self) -> str:
         return "\n".join([overview(self.summary), *warning_lines(self.summary["warnings"])])

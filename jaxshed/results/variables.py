@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxshed.physics import variables
 
 FORMAT_VERSION = 1
@@ -43,3 +45,13 @@ VARIABLES = {
 
 def attributes(name: str) -> dict[str, str]:
     return {"long_name": VARIABLES[name].long_name, "units": VARIABLES[name].units}
+
+
+def level_text(level: float) -> str:
+    """A depth as the name of its map has it."""
+    return np.format_float_positional(level, 9, trim="-")
+
+
+def exceedance_attributes(level: float) -> dict[str, str]:
+    about = f"probability that the greatest depth exceeds {level_text(level)} m"
+    return attributes("exceedance") | {"long_name": about}

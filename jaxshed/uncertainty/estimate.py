@@ -17,6 +17,8 @@ from jaxshed.runtime.tracing import is_concrete
 from jaxshed.solvers.state import Series, Solution
 
 Exceedance = Callable[[float], np.ndarray]
+Quantiles = Callable[[float], np.ndarray]
+"""From a normal score, such as 1.96, to the values at that quantile."""
 _PEAK_SHARPNESS = 16
 _STATIC = ("method", "reason", "warnings", "std_error", "failed_members", "runs")
 """The fields of an `Estimate` that hold no arrays."""
@@ -72,6 +74,7 @@ class Estimate:
             share one entry. Where nothing varies, all shares are zero.
         std_error: The relative sampling error of σ, as the median over wet cells. Zero if it is exact.
         runs: How many times the flood was simulated.
+        stored_quantiles: With sub-grid terrain, gives `max_stored` at the quantile of any normal score.
     """
 
     nominal: Solution
@@ -88,6 +91,7 @@ class Estimate:
     std_error: float = 0.0
     failed_members: int = 0
     runs: int = 1
+    stored_quantiles: Quantiles | None = None
 
     def __post_init__(self) -> None:
         for name in ("lower", "upper"):

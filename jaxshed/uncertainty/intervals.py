@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 from jaxshed.errors import InputError
 from jaxshed.numerics.namespace import AnyArray, array_namespace, divide_where, safe_sqrt, special_namespace
 from jaxshed.solvers.state import Solution
-from jaxshed.uncertainty.estimate import Estimate, Exceedance, Outputs
+from jaxshed.uncertainty.estimate import Estimate, Outputs, Quantiles
 
 Quantile = Callable[[AnyArray, AnyArray, float], AnyArray]
 SCORES = np.linspace(-4, 4, 33)
@@ -84,13 +84,13 @@ def _quantile(family: Quantile, mean: Any, std: Any, score: float) -> AnyArray:
     return family(xp.asarray(mean), xp.asarray(std), score)
 
 
-def exceedance(quantile: Callable[[float], np.ndarray], level: Any) -> np.ndarray:
-    """The probability of exceeding `level`, given the quantile at any normal score."""
-    below = quantile(float(SCORES[0]))
+def exceedance(quantile: Quantiles, level: Any, scores: np.ndarray = SCORES) -> np.ndarray:
+    """The probability of exceeding `level`, given the quantile at each of the rising normal `scores`."""
+    below = quantile(float(scores[0]))
     xp = array_namespace(below, level)
     level = jax.device_get(level)
     score = xp.where(below > level, -np.inf, np.inf)
-    for low, high in zip(SCORES[:-1].tolist(), SCORES[1:].tolist(), strict=True):
+    for low, high in zip(scores[:-1].tolist(), scores[1:].tolist(), strict=True):
         above = quantile(high)
         crossing = (below <= level) & (above > level)
         share = divide_where(crossing, level - below, above - below)
@@ -103,11 +103,12 @@ def from_moments(
 ) -> Estimate:
     """An estimate whose bands and probabilities come from a family of distributions."""
 
-    def chance(mean: AnyArray, std: AnyArray) -> Exceedance:
+    def quantiles(name: str) -> Quantiles:
         # Cantelli's bound defines no distribution, so its probabilities are those of the normal.
         quantile = FAMILIES["normal" if family == "distribution-free" else family]
-        return Partial(exceedance, Partial(_quantile, Partial(quantile), mean, std))
+        return Partial(_quantile, Partial(quantile), getattr(mean, name), getattr(std, name))
 
     lower, upper = interval(mean, std, level, family)
-    chances = chance(mean.max_depth, std.max_depth), chance(mean.peak, std.peak)
-    return Estimate(nominal, mean, std, lower, upper, *chances, **rest)
+    chances = Partial(exceedance, quantiles("max_depth")), Partial(exceedance, quantiles("peak"))
+    stored = None if mean.max_stored is None else quantiles("max_stored")
+    return Estimate(nominal, mean, std, lower, upper, *chances, stored_quantiles=stored, **rest)

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import jax
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from jaxshed.errors import InputError, NumericalError
 from jaxshed.numerics.time_loop import Progress
@@ -118,12 +118,16 @@ def monte_carlo(
         found = jax.tree.map(lambda leaf: np.quantile(leaf, share, axis=0, method="median_unbiased"), sample)
         return replace(found, maps=maps, peak_time=np.array([np.quantile(times, share) for times in timed]))
 
+    def stored(score: float) -> np.ndarray:
+        return np.quantile(sample.max_stored, ndtr(score), axis=0, method="median_unbiased")
+
     return replace(
         estimate,
         lower=quantile((1 - level) / 2, estimate.lower.maps),
         upper=quantile((1 + level) / 2, estimate.upper.maps),
         depth_exceedance=lambda depth: np.mean(sample.max_depth > depth, axis=0),
         discharge_exceedance=lambda discharge: np.mean(sample.peak > discharge, axis=0),
+        stored_quantiles=None if sample.max_stored is None else stored,
     )
 
 

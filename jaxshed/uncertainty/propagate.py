@@ -101,7 +101,12 @@ def _plain(model: Model, plan: Plan, progress: Progress | None, reason: str) -> 
     mean = Outputs.of(solution)
     std = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), mean)
     chances = Partial(_exceeds, mean.max_depth), Partial(_exceeds, mean.peak)
-    return Estimate(solution, mean, std, mean, mean, *chances, "none", reason)
+    stored = None if mean.max_stored is None else Partial(_certain, mean.max_stored)
+    return Estimate(solution, mean, std, mean, mean, *chances, "none", reason, stored_quantiles=stored)
+
+
+def _certain(value: Any, score: float) -> np.ndarray:
+    return value
 
 
 def _exceeds(value: Any, level: float) -> np.ndarray:

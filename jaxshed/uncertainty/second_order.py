@@ -153,6 +153,7 @@ class SecondOrder:
             upper=jax.tree.map(lambda surface: surface.quantile(score), surfaces),
             depth_exceedance=functools.partial(exceedance, surfaces.max_depth.quantile),
             discharge_exceedance=functools.partial(exceedance, surfaces.peak.quantile),
+            stored_quantiles=None if surfaces.max_stored is None else surfaces.max_stored.quantile,
         )
 
     @functools.cached_property

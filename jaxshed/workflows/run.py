@@ -8,12 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxshed.case.case import Case
 from jaxshed.case.footprint import run_need
 from jaxshed.case.limits import check_need
 from jaxshed.physics.forcing.padding import padded
-from jaxshed.results.datasets import fields_dataset, series_dataset
+from jaxshed.results.datasets import depth_levels, fields_dataset, series_dataset
+from jaxshed.results.fine_drawing import draw_fine_maps, fine_summary, pixel_depths
 from jaxshed.results.results import Results
 from jaxshed.results.summary import summarise
 from jaxshed.runtime.progress import progress_bar
@@ -70,7 +72,13 @@ def assemble(case: Case, estimate: Estimate, timing: Timing) -> Results:
                 summary | gauge_summary(case, estimate),
                 series.assign(gauge_variables(case, estimate)),
             )
-        return Results(series, fields_dataset(case, estimate), summary)
+        if case._fine is None:
+            levels = depth_levels(case, estimate, [estimate.upper.max_depth[np.isfinite(case.bed)]])
+            return Results(series, fields_dataset(case, estimate, levels), summary)
+        levels = depth_levels(case, estimate, pixel_depths(case, estimate.upper.max_stored))
+        fine = draw_fine_maps(case, estimate, levels)
+        summary["fine_maps"] = fine_summary(fine, estimate)
+        return Results(series, fields_dataset(case, estimate, levels), summary, fine=fine)
 
 
 def propagation_options(case: Case, progress: Callable[[float], None] | None) -> dict[str, Any]:

@@ -4,10 +4,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from jaxshed.physics.variables import BALANCE
-from jaxshed.report.maps import Basemap
 from jaxshed.report.page import Section, cards, columns, notices, page, table
 from jaxshed.report.run.gauge_sections import conditioning
-from jaxshed.report.run.map_sections import attribution, depth_maps, exceedance
+from jaxshed.report.run.map_sections import MapSheets, attribution, depth_maps, exceedance
 from jaxshed.report.run.site_sections import hydrographs, scores
 from jaxshed.results.results import Results
 from jaxshed.results.text import answers, band_name, duration, number, percent
@@ -22,13 +21,13 @@ def run_page(results: Results) -> str:
         f"{number(rain)} mm of rain on {number(summary['area_km2'])} km², "
         f"simulated for {duration(float(results.series['time'][-1]))}{start}"
     )
-    basemap = Basemap(results.fields, summary["sites"])
+    maps = MapSheets(results)
     sections = [
         answer(summary),
         hydrographs(results),
         conditioning(results),
         scores(summary),
-        *(section(results, basemap) for section in (depth_maps, exceedance, attribution)),
+        *(section(results, maps) for section in (depth_maps, exceedance, attribution)),
         water_balance(summary),
         settings(summary),
     ]

@@ -94,7 +94,9 @@ class TangentFlood(AbstractProcess):
             lambda column: jax.jvp(lambda s: site_figures(plan.times, s), (series,), (column,))[1]
         )
         stored = carried.factor.max_depth if solution.has_subgrid else None
-        factor = Outputs(columns, None, self.push(Flood.max_depth, carried)[1], *figures(columns), stored)
+        peak, peak_time, volume = figures(columns)
+        max_depth = self.push(Flood.max_depth, carried)[1]
+        factor = Outputs(columns, None, max_depth, peak, peak_time, volume, stored)
         return Response(solution, factor, variance)
 
     def push(
