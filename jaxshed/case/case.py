@@ -136,7 +136,7 @@ class Case:
 
     @property
     def area(self) -> float:
-        return (self.domain.pixels or self.domain).area
+        return self.domain.finest.area
 
     @property
     def rain_total(self) -> float:
@@ -145,17 +145,18 @@ class Case:
 
     def describe(self) -> str:
         """What was understood, a line for each fact. Warnings are left to the caller."""
-        grid = self.model.grid
+        grid, bed = self.model.grid, self.domain.finest.terrain.bed if self.domain.pixels else self.bed
         rows, columns = self.bed.shape
         start = f" from {self.start.isoformat(sep=' ')}" if self.start else ""
         peak = (self.hyetograph / np.diff(self.times)).max()
         facts = {
             "cells": f"{self.cell_count:,} of {float(grid.dx):.4g} m × {float(grid.dy):.4g} m, "
             f"in {rows} rows and {columns} columns",
+            **({"sub-grid": self._describe_subgrid()} if self.domain.pixels else {}),
             "area": f"{self.area / 1e6:.4g} km2",
             "coordinates": _describe_map(self.crs),
-            "ground": f"{np.nanmin(self.bed):.2f} to {np.nanmax(self.bed):.2f} m",
-            "losses": _describe_losses(self.model),
+            "ground": f"{np.nanmin(bed):.2f} to {np.nanmax(bed):.2f} m",
+            "losses": _describe_losses(self.model, self.domain.weights),
             "rain": f"{self.rain_total * 1e3:.4g} mm in all, at most {peak * 3.6e6:.4g} mm/h",
             "run": f"{self.times[-1] / 60:.6g} min{start}, {len(self.times):,} output times, "
             f"{len(self.map_times):,} maps",
@@ -164,6 +165,10 @@ class Case:
         }
         lines = [f"{name:<12} {text}" for name, text in facts.items()]
         return "\n".join(lines + [f"{'site':<12} {_describe_site(site)}" for site in self.sites])
+
+    def _describe_subgrid(self) -> str:
+        count, (width, height) = int(self.domain.counts.sum()), self.domain.finest.frame.cell_size
+        return f"the cells keep the terrain of {count:,} pixels of {width:.4g} m × {height:.4g} m"
 
 
 def _describe_map(crs: CRS | None) -> str:
@@ -177,8 +182,8 @@ def describe_memory(size: float) -> str:
     return f"about {size / 1e9:.{2 if size < 1e10 else 0}f} GB"
 
 
-def _describe_losses(model: Model) -> str:
-    soil, inside = model.soil, np.asarray(model.grid.mask)
+def _describe_losses(model: Model, weights: np.ndarray) -> str:
+    soil = model.soil
     if soil.takes_nothing():
         return "none"
     titles = {loss.names: loss.title for loss in LOSS_MODELS}
@@ -187,7 +192,7 @@ def _describe_losses(model: Model) -> str:
     )
     if soil.impervious is None:
         return title
-    return f"{title}, {100 * np.broadcast_to(soil.impervious, inside.shape)[inside].mean():.3g} % impervious"
+    return f"{title}, {100 * np.sum(weights * np.asarray(soil.impervious)):.3g} % impervious"
 
 
 def _describe_site(site: Site) -> str:

@@ -1,6 +1,7 @@
 """Limits on the size of a job, and the memory that it will need. All are checked before allocating."""
 
 from jaxshed.errors import InputError
+from jaxshed.io.text import naming
 from jaxshed.runtime.memory import check_memory
 from jaxshed.runtime.need import Need
 
@@ -18,10 +19,18 @@ LIMITS = {
 
 TERRAIN_BYTES = 60
 """For each pixel, while the DEM is read and conditioned. What the model's cells need is in a `Need`."""
+SUBGRID_PIXELS = 200_000_000
+"""Sub-grid terrain keeps no more. It does not follow the free memory, since it changes the result."""
+FEWER_PIXELS = "Clip the DEM with terrain.boundary, or average it with terrain.subgrid = false."
+FIELD_BYTES = 30
+"""For each pixel under sub-grid terrain, while one map of a parameter is read."""
+_TABLE_BYTES = 42, 1000
+"""For each pixel and for each cell, while sub-grid tables are built."""
 _START_BYTES = 470e6
 """Python and the libraries, with those that write the results. Tuned on the jobs of benchmarks/memory.py."""
 _REMEDIES = {
     "grid": "Raise terrain.cell_size, or clip with terrain.outlet or terrain.boundary.",
+    "pixels": FEWER_PIXELS,
     "maps": "Raise run.map_interval or terrain.cell_size.",
     "series": "Raise run.output_interval, or list fewer sites.",
     "members": "Use fewer members: lower uncertainty.members.",
@@ -43,6 +52,13 @@ def check_need(need: Need) -> None:
     if fixed > need.arrays:
         remedy += f" At any size, Python and the compiler take {fixed / 1e9:.1f} GB of that."
     check_memory(whole(need), remedy)
+
+
+def check_tables(pixels: int, cells: int) -> None:
+    """Refuse to build sub-grid tables that do not fit."""
+    of_pixels, of_cells = pixels * _TABLE_BYTES[0], cells * _TABLE_BYTES[1]
+    with naming("terrain"):
+        check_memory(of_pixels + of_cells, FEWER_PIXELS if of_pixels > of_cells else _REMEDIES["grid"])
 
 
 def check_limit(name: str, count: float, remedy: str) -> None:

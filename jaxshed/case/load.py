@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,10 +11,11 @@ import numpy as np
 from jaxshed.case.case import Case
 from jaxshed.case.footprint import run_need, writing_need
 from jaxshed.case.limits import check_limit, check_need, whole
-from jaxshed.case.sections.boundaries import read_inflow, read_stage, wall_exits
+from jaxshed.case.sections.boundaries import read_inflow, read_stage
 from jaxshed.case.sections.domain import Domain, read_domain
 from jaxshed.case.sections.fields import FieldReader
 from jaxshed.case.sections.ground import read_soil, read_surface, with_loss_model
+from jaxshed.case.sections.layout import Layout, Mapped, flat_layout
 from jaxshed.case.sections.rain.section import read_rain
 from jaxshed.case.sections.run import read_clock, read_routing, read_solver, read_times, read_uncertainty
 from jaxshed.case.sections.sites import read_sites
@@ -22,7 +24,6 @@ from jaxshed.io.rasters.offline import offline
 from jaxshed.io.text import naming
 from jaxshed.physics.model import Model
 from jaxshed.physics.parameters import SOURCES
-from jaxshed.terrain.grid import Grid
 from jaxshed.uncertainty.sizes import Sizes
 
 
@@ -65,38 +66,27 @@ def build_case(settings: Settings, path: Path | None, precision: str, warnings: 
     sizes = Sizes(*counts, np.dtype(precision).itemsize)
     check_need(sizes.run() | writing_need(sizes))
 
-    # With sub-grid terrain, the ground and all that has a place on it are read on the DEM's own pixels.
-    ground, slope = domain.pixels or domain, values["terrain"]["outlet_slope"]
+    ground, slope = domain.finest, values["terrain"]["outlet_slope"]
     fields = FieldReader(ground, settings.folder, warn)
     parameters = read_surface(values["surface"], fields) | read_soil(values["soil"], fields)
-    grid = _grid(domain, slope)
-    forcing = read_rain(values["rain"], domain, grid, clock, duration, warn)
+    forcing = read_rain(values["rain"], domain, clock, duration, warn)
     inflow = read_inflow(values["inflow"], ground, forcing.clock, duration, warn)
     stage, holders = read_stage(values["stage"], ground, forcing.clock, duration, warn)
     routing = read_routing(values["routing"], run["routing"], warn)
-    if domain.pixels is None:
-        grid = wall_exits(grid, stage, inflow if domain.terrain.catchment is None else None)
-        row, column = np.asarray(grid.outlet_cell).tolist()
-        sites = read_sites(values, domain, (row, column), forcing.clock, warn)
-        classes, fine, subgrid = fields.classes, None, None
-    else:
-        from jaxshed.case.sections.subgrid import coarsen
-
-        coarse = coarsen(domain, parameters, fields.classes, inflow, stage, holders, slope)
-        fine, grid, parameters, classes, inflow, stage, outlet = coarse[:7]
-        sites = read_sites(values, ground, outlet, forcing.clock, warn)
-        subgrid = coarse.subgrid(ground, sites)
-        sites = tuple(replace(site, cell=domain.cell_over(site.cell)) for site in sites)
-    forced = {"rain": forcing.rain, "inflow": inflow, "stage": stage}
-    model = Model(grid, routing=routing, subgrid=subgrid, **forced, **with_loss_model(parameters))
+    mapped = Mapped(parameters, fields.classes, inflow, stage, holders)
+    layout = _lay_out(domain, mapped, slope, lambda at: read_sites(values, domain, at, forcing.clock, warn))
+    forced = {"rain": forcing.rain, "inflow": layout.inflow, "stage": layout.stage}
+    model = Model(
+        layout.grid, routing=routing, subgrid=layout.subgrid, **forced, **with_loss_model(layout.parameters)
+    )
     case = Case(
         path=path,
         model=model,
         solver=read_solver(run, warn),
         times=times,
         map_times=map_times,
-        sites=sites,
-        uncertainty=read_uncertainty(uncertain, FieldReader(domain, settings.folder, warn), model),
+        sites=layout.sites,
+        uncertainty=read_uncertainty(uncertain, domain, settings.folder, model, warn),
         method=method,
         **{name: uncertain[name] for name in ("members", "seed", "level", "interval", "model_error")},
         depth_levels=tuple(uncertain["depth_levels"]),
@@ -110,22 +100,18 @@ def build_case(settings: Settings, path: Path | None, precision: str, warnings: 
         memory=0,
         domain=domain,
         clock=forcing.clock,
-        classes=classes,
-        _fine=fine,
+        classes=layout.classes,
+        _fine=layout.fine,
         warnings=tuple(dict.fromkeys(warnings)),
     )
     case = replace(case, memory=whole(run_need(case)))
-    return case if fine is None else replace(case, _origin=(settings, case))
+    return case if layout.fine is None else replace(case, _origin=(settings, case))
 
 
-def _grid(domain: Domain, slope: float | None) -> Grid:
-    terrain, catchment = domain.terrain, domain.terrain.catchment
-    if catchment is None:
-        return Grid(terrain.bed, terrain.cell_size, outlet_slope=slope)
-    return Grid(
-        terrain.bed,
-        terrain.cell_size,
-        outlet=catchment.outlet,
-        outlet_direction=catchment.direction,
-        outlet_slope=slope or catchment.slope,
-    )
+def _lay_out(domain: Domain, *arguments: Any) -> Layout:
+    if domain.pixels is None:
+        return flat_layout(domain, *arguments)
+    # Numba takes a while to import, and flat cells do without it.
+    from jaxshed.case.sections.subgrid import subgrid_layout
+
+    return subgrid_layout(domain, *arguments)

@@ -21,7 +21,7 @@ from jaxshed.numerics.time_loop import AbstractProcess, Marched, Progress, march
 from jaxshed.observations.gauge import Gauge
 from jaxshed.physics.model import Model
 from jaxshed.reference.cells import Local, Variances, linearise_cells
-from jaxshed.reference.dae import DAE, BDFStep, States
+from jaxshed.reference.dae import DAE, BDFStep, States, check_physics
 from jaxshed.reference.inputs import Uncertainty, variations
 from jaxshed.reference.measurements import Rows, add_rows, check_weighting, exit_rows
 from jaxshed.solvers.flood import Flood
@@ -138,6 +138,7 @@ def paper_variance(
         weighting: "weighted" least squares, or the "pseudo-inverse" of Proposition 2, which depends on the
             units and can widen σ.
     """
+    check_physics(model)
     check_weighting(weighting)
     rows = Rows(model.grid, plan.sites, gauges) if gauges else None
     process = CellwiseCovariance(plan.flood(model), variations(uncertainty, model.grid), rows, weighting)

@@ -181,6 +181,11 @@ class BDFStep(eqx.Module):
 
 def check_physics(model: Model) -> None:
     """Refuse what the paper's equations do not have."""
+    if model.subgrid is not None:
+        raise InputError(
+            'The six-state DAE and the method "paper" have only flat cells, and cannot take sub-grid '
+            "terrain. Load the case with terrain.subgrid = false."
+        )
     soil = model.soil
     if not isinstance(soil, Soil) or soil.impervious is not None:
         found = "an impervious share" if isinstance(soil, Soil) else f"the loss model {type(soil).__name__}"

@@ -12,7 +12,7 @@ from jaxshed.errors import InputError
 from jaxshed.numerics.arrays import as_float
 from jaxshed.observations.gauge import Gauge
 from jaxshed.physics.model import Model
-from jaxshed.reference.dae import DAE, BDFStep, States
+from jaxshed.reference.dae import DAE, BDFStep, States, check_physics
 from jaxshed.reference.inputs import Uncertainty, variations
 from jaxshed.reference.linearised import linearise
 from jaxshed.reference.measurements import Rows, add_rows, check_weighting
@@ -41,6 +41,7 @@ def stacked_covariance(
     past enters K_bb in the first block row only, since in the others it is in A. Every reading narrows every
     step, earlier ones too. The arguments are those of `paper_variance`. This is a pure function.
     """
+    check_physics(model)
     check_weighting(weighting)
     unknowns = 6 * model.grid.mask.size * len(plan.times)
     if unknowns > MOST_UNKNOWNS:

@@ -12,6 +12,8 @@ from jaxshed.terrain.grid import LEVEL_EXIT_SLOPE, OFFSETS
 
 # The slope at an outlet is taken over this many cells up and down the stream, or more on level ground.
 _REACH = 3
+BESIDE_STREAM = 20
+"""A point has missed its stream if one close by drains this many times as much."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +59,7 @@ def delineate(
 def is_beside_stream(drained: Heights, cell: Cell) -> bool:
     """Whether a cell close by drains far more, as when a point has missed its stream."""
     around = tuple(slice(max(index - 2, 0), index + 3) for index in cell)
-    return bool(drained[around].max() > 20 * drained[cell])
+    return bool(drained[around].max() > BESIDE_STREAM * drained[cell])
 
 
 def drained_area(drainage: Drainage, bed: Heights, cell_size: tuple[float, float]) -> Heights:

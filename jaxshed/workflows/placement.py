@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 
 from jaxshed.case.case import Case
 from jaxshed.case.footprint import inputs_need, propagation_of
@@ -99,8 +100,8 @@ def propose_gauges(
             sites=case.cells,
             progress=advance,
         )
-    rows, columns = np.transpose(found.cells) + 0.5
-    x, y = case.domain.frame.coordinates(rows, columns, case.domain.source.crs)
+    rows, columns = _places(case)[:, *np.transpose(found.cells)] + 0.5
+    x, y = case.domain.finest.frame.coordinates(rows, columns, case.domain.source.crs)
     unused = (name for index in counting(1) if (name := f"gauge {index}") not in names)
     table = {"name": [next(unused) for _ in x], "x": x, "y": y, "measures": measures}
     table |= {"std_before": found.std[:-1], "std_after": found.std[1:]}
@@ -121,6 +122,19 @@ def _need(case: Case, until: float | None, mask: np.ndarray | None) -> Need:
         )
 
 
+def _places(case: Case) -> Int[np.ndarray, "2 rows cols"]:
+    """The row and column in `Domain.finest` at which a gauge in each cell stands."""
+    if (ground := case._fine) is None:
+        return np.indices(case.bed.shape)
+    from jaxshed.terrain.subgrid.probes import _busiest
+
+    busiest = np.maximum(_busiest(ground.tables, case.bed.size), 0).reshape(case.bed.shape)
+    places = np.array(np.unravel_index(busiest, ground.shape))
+    for site in reversed(case.sites[1:]):
+        places[:, *site.cell] = np.floor(case.domain.finest.frame.position(site.x, site.y))
+    return places
+
+
 def _seconds(case: Case, until: float | str | None) -> float | None:
     with naming("--until"):
         return case.clock.since_start(until) if isinstance(until, str) else until
@@ -130,7 +144,13 @@ def _mask(case: Case, allowed: str | os.PathLike[str] | None) -> np.ndarray | No
     if allowed is None:
         return None
     with naming(f"--allowed {(path := Path(allowed))}"):
-        mask = np.nan_to_num(case.domain.raster(path, None).onto(case.domain.frame, "nearest")) != 0
+        values = case.domain.raster(path, None).onto(case.domain.finest.frame, "nearest")
+        mask = np.nan_to_num(values[*_places(case)]) != 0
         if not (mask & np.isfinite(case.bed)).any():
+            if case.domain.pixels and np.nan_to_num(values[case.domain.pixels.inside]).any():
+                raise InputError(
+                    "misses the pixel at which a gauge would stand in every cell, which is the one that "
+                    "drains most. Allow more ground, or lower terrain.cell_size."
+                )
             raise InputError("is zero or no-data in every cell of the domain. Check its coordinate system.")
     return mask

@@ -43,7 +43,8 @@ def test_events_share_one_terrain(shared):
     events = pd.read_csv(folder / "events.csv")[::12]
     cases = [load_case(tables, {"run.start": day}) for day in events.date]
     assert cases[0].area == pytest.approx(3.68e4, rel=0.02)
-    assert all(case.bed is cases[0].bed for case in cases)
+    assert cases[0]._fine is not None and all(case._fine is cases[0]._fine for case in cases)
+    assert all(case.domain.pixels.terrain is cases[0].domain.pixels.terrain for case in cases)
     np.testing.assert_allclose([case.rain_total * 1e3 for case in cases], events.rain_mm)
 
 

@@ -20,7 +20,7 @@ def ground(project, heights, **options):
 def soil(project, values, size="20 m", **options):
     spec = {"raster": project.raster("ks.tif", values, **options), "unit": "mm/h"}
     keys = {"conductivity": spec, "suction": "0.1 m", "moisture_deficit": 0.2}
-    return project.load(soil=keys, terrain__cell_size=size)
+    return project.load(soil=keys, terrain__cell_size=size, terrain__subgrid=False)
 
 
 @pytest.mark.parametrize(

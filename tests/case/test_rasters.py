@@ -157,9 +157,9 @@ def test_reprojection_keeps_area_and_heights(project, system):
 
 def test_resampling_averages_and_is_the_same_in_pieces(project, monkeypatch):
     blocks = BED.reshape(4, 3, 3, 3).mean(axis=(1, 3))
-    np.testing.assert_allclose(project.load(terrain__cell_size="60 m").bed, blocks)
+    np.testing.assert_allclose(project.load(terrain__cell_size="60 m", terrain__subgrid=False).bed, blocks)
     monkeypatch.setattr(raster, "_PIECE", 20)
-    np.testing.assert_allclose(project.load(terrain__cell_size="60 m").bed, blocks)
+    np.testing.assert_allclose(project.load(terrain__cell_size="60 m", terrain__subgrid=False).bed, blocks)
 
 
 @pytest.mark.parametrize(
@@ -205,7 +205,7 @@ def test_heights_in_feet_however_stated(project):
 
 
 def test_points_in_the_strip_that_resampling_drops(project):
-    case = project.load(terrain__cell_size="55 m", terrain__outlet=[X[3], Y[-1]])
+    case = project.load(terrain__cell_size="55 m", terrain__subgrid=False, terrain__outlet=[X[3], Y[-1]])
     assert case.sites[0].cell == (3, 1)
     with pytest.raises(InputError, match="outside the catchment"):
         project.load(terrain__outlet=[X[3], Y[4]], site=[{"name": "a", "at": [X[3], Y[5] + 5]}])

@@ -58,7 +58,8 @@ def test_no_step_overshoots_the_equilibrium(solver):
 
 @both
 def test_real_terrain_keeps_its_water(scheme, shared):
-    case = load_case(shared / "cases/flume7.toml", ["uncertainty.method=none", "terrain.cell_size=120 m"])
+    averaged = ["uncertainty.method=none", "terrain.cell_size=120 m", "terrain.subgrid=false"]
+    case = load_case(shared / "cases/flume7.toml", averaged)
     solution = simulate(case.model, case.times, solver=scheme())
     assert solution.balance.relative_error < 1e-10
     assert solution.balance.outflow > 0.01 * solution.balance.rain

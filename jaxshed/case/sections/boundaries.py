@@ -67,7 +67,10 @@ def read_stage(
                 "outside that."
             )
         if kind == "level" and values.max() <= datum[held].min():
-            warn(f"{where} stays below the ground, so its cells are held dry. Check the datum of its level.")
+            warn(
+                f"{where} stays below the ground, so its {domain.noun} are held dry. "
+                "Check the datum of its level."
+            )
     times, held = _shared_times(curves, duration), owner >= 0
     with naming("stage"):
         check_memory(32 * len(times) * held.sum(), "Thin out the rows of the series.")

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxshed.case.case import Classes
 from jaxshed.case.published.curve_numbers import SOIL_GROUPS
-from jaxshed.case.sections.fields import FieldReader
+from jaxshed.case.sections.fields import FieldReader, codes_in
 from jaxshed.errors import InputError
 
 
@@ -21,20 +21,17 @@ def read_by_soil_group(cover: Any, soil_group: Any, fields: FieldReader) -> np.n
             '{ classes = "cover.tif", table = "nlcd" } with no `column`, or remove soil_group.'
         )
     inside = fields.domain.inside
-    groups = np.broadcast_to(fields.read("soil.soil_group", soil_group), inside.shape)
+    groups = np.broadcast_to(np.asarray(fields.read("soil.soil_group", soil_group), np.int8), inside.shape)
     fields.classes.pop("soil_group", None)
-    numbers, codes = np.zeros(inside.shape), np.full(inside.shape, np.nan)
-    cells = fields.read_cells("soil.curve_number", cover)
+    numbers, is_listed = np.zeros(inside.shape, fields.dtype), np.zeros(inside.shape, bool)
+    codes = fields.read_cells("soil.curve_number", cover)
     for group in np.unique(groups[inside]):
         here = groups == group
         column = cover | {"column": SOIL_GROUPS[int(group)]}
-        numbers[here] = fields.look_up("soil.curve_number", column, cells)[here]
-        mapped = fields.classes["curve_number"]
-        codes[here] = np.append(mapped.codes, np.nan)[mapped.index][here]
-    present = np.unique(codes[np.isfinite(codes)])
-    fields.classes["curve_number"] = Classes(
-        np.where(np.isfinite(codes), np.searchsorted(present, codes), -1),
-        tuple(map(int, present)),
-        tuple(float(numbers[codes == code].mean()) for code in present),
-    )
+        np.copyto(numbers, fields.look_up("soil.curve_number", column, codes), where=here)
+        is_listed |= here & (fields.classes["curve_number"].index >= 0)
+    codes[~is_listed] = np.nan
+    present = tuple(map(int, codes_in(codes)))
+    means = tuple(float(numbers[codes == code].mean(dtype=float)) for code in present)
+    fields.classes["curve_number"] = Classes(fields.class_index(codes, present), present, means)
     return numbers

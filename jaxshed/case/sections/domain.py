@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxshed.case.limits import TERRAIN_BYTES, check_limit
+from jaxshed.case.limits import FEWER_PIXELS, TERRAIN_BYTES, check_limit
 from jaxshed.case.sections.terrain.cells import Edges, cells_over, uses_subgrid
 from jaxshed.case.sections.terrain.coarsening import fine_catchment, prepare_like
 from jaxshed.case.sections.terrain.dem import height_unit, open_dem, read_heights
+from jaxshed.case.sections.terrain.pixels import kept_pixels, prepare_pixels, review_kept
 from jaxshed.case.sections.terrain.review import review_cover, review_diversions, review_terrain
 from jaxshed.case.settings import Values
 from jaxshed.errors import InputError
@@ -30,6 +31,7 @@ class Domain:
     """`frame` is that of the model. `source` is the DEM's own, in whose coordinates the case gives points.
 
     With sub-grid terrain, `pixels` is the domain on the DEM's own pixels, and `edges` part it into the cells.
+    `noun` is what a message calls the squares of `frame`.
     """
 
     terrain: Terrain
@@ -38,6 +40,12 @@ class Domain:
     outlet_moved: float
     pixels: "Domain | None" = None
     edges: Edges | None = None
+    noun: str = "cells"
+
+    @property
+    def finest(self) -> "Domain":
+        """Where the ground, the boundaries and the sites are read."""
+        return self.pixels or self
 
     @property
     def inside(self) -> np.ndarray:
@@ -46,6 +54,30 @@ class Domain:
     @cached_property
     def area(self) -> float:
         return float(self.inside.sum() * math.prod(self.frame.cell_size))
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """How many squares of the `finest` domain each cell holds."""
+        return self.inside if self.pixels is None else self._sums(1)
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Each cell's share of the area. With sub-grid terrain, those on the rim are only partly inside."""
+        return self.counts / self.counts.sum()
+
+    def cell_means(self, values: Any) -> Any:
+        """A number, or a field on the `finest` domain, on the cells."""
+        if self.pixels is None or not np.ndim(values):
+            return values
+        means = self._sums(values) / np.maximum(self.counts, 1)
+        return np.where(self.inside, means, means[self.inside][0])
+
+    def _sums(self, values: Any) -> np.ndarray:
+        assert self.edges is not None
+        (top, left), bed = self.edges, self.finest.terrain.bed
+        values, strips = np.broadcast_to(values, bed.shape), map(slice, top[:-1], top[1:])
+        columns = (values[rows].sum(0, float, where=np.isfinite(bed[rows])) for rows in strips)
+        return np.array([np.add.reduceat(sums, left[:-1]) for sums in columns])
 
     def cell(self, point: tuple[float, float], *, anywhere: bool = False) -> Cell:
         """The cell under a point. One that is yet to be snapped may be `anywhere`, even off the grid."""
@@ -95,7 +127,7 @@ class Domain:
 
 def read_domain(values: Values, run: Values, warn: Warn) -> Domain:
     """`run` holds the solver, the routing law and the method, not all of which allow sub-grid terrain."""
-    with naming(where := f"terrain.dem: {label(values['dem'])}"):
+    with naming(f"terrain.dem: {label(values['dem'])}"):
         dem = open_dem(values, warn)
         frame = metric_frame(dem.frame, values["cell_size"])
     if not same_crs(frame.crs, dem.frame.crs):
@@ -103,38 +135,49 @@ def read_domain(values: Values, run: Values, warn: Warn) -> Domain:
             "The DEM's map is not in true metres. "
             f"It is reprojected to {frame.crs}, with {frame.cell_size[0]:.3g} m cells."
         )
-    if not uses_subgrid(values, run, dem.frame, warn):
-        return _prepared(values, dem, frame, where, warn)
-    pixels = _prepared(values | {"cell_size": None}, dem, metric_frame(dem.frame, None), where, warn)
-    terrain, frame, edges = cells_over(pixels.terrain, pixels.frame, frame)
-    return Domain(terrain, frame, dem.frame, pixels.outlet_moved, pixels, edges)
-
-
-def _prepared(values: Values, dem: Raster, frame: Frame, where: str, warn: Warn) -> Domain:
-    boundary = streams = None
+    boundary = None
     if values["boundary"] is not None:
         with naming(f"terrain.boundary: {shapes_label(values['boundary'])}"):
             boundary = read_shapes(values["boundary"], dem.frame.crs, "Polygon")
-            frame = _crop(frame, boundary, warn)
+
+    def cropped(frame: Frame) -> Frame:
+        if boundary is None:
+            return frame
+        with naming(f"terrain.boundary: {shapes_label(values['boundary'])}"):
+            return _crop(frame, boundary, warn)
+
+    if uses_subgrid(values, run, dem.frame, warn):
+        own = cropped(metric_frame(dem.frame, None))
+        if (kept := kept_pixels(own)) is own or uses_subgrid(values, run, kept, warn):
+            review_kept(own, kept, warn)
+            pixels = _prepared(values, dem, boundary, kept, frame, warn)
+            terrain, frame, edges = cells_over(pixels.terrain, pixels.frame, frame)
+            return Domain(terrain, frame, dem.frame, pixels.outlet_moved, pixels, edges)
+    return _prepared(values, dem, boundary, cropped(frame), None, warn)
+
+
+def _prepared(
+    values: Values, dem: Raster, boundary: Shapes | None, frame: Frame, cells: Frame | None, warn: Warn
+) -> Domain:
+    """The domain on `frame`, which is that of the pixels if there are sub-grid `cells` over it."""
+    streams, noun = None, "pixels" if cells else "cells"
     if values["streams"] is not None:
         with naming(f"terrain.streams: {shapes_label(values['streams'])}"):
             streams = read_shapes(values["streams"], dem.frame.crs, "Line")
-    with naming("terrain.cell_size" if values["cell_size"] else "terrain.dem"):
-        cells, remedy = (
-            math.prod(frame.shape),
-            "Give a larger terrain.cell_size, or clip with terrain.boundary.",
-        )
-        check_limit("cells", cells, remedy)
-        check_memory(cells * TERRAIN_BYTES, remedy)
+    with naming("terrain.cell_size" if values["cell_size"] and not cells else "terrain.dem"):
+        remedy = FEWER_PIXELS if cells else "Give a larger terrain.cell_size, or clip with terrain.boundary."
+        if not cells:
+            check_limit("cells", math.prod(frame.shape), remedy)
+        check_memory(math.prod(frame.shape) * TERRAIN_BYTES, remedy)
 
     def ground(frame: Frame, warn: Warn) -> np.ndarray:
         wanted = boundary.cells(frame) if boundary else np.ones(frame.shape, bool)
-        with naming(where):
-            heights = read_heights(dem, height_unit(dem, values, warn), frame, wanted, warn)
+        with naming(f"terrain.dem: {label(values['dem'])}"):
+            heights = read_heights(dem, height_unit(dem, values, warn), frame, wanted, noun, warn)
         if boundary:
             with naming(f"terrain.boundary: {shapes_label(values['boundary'])}"):
                 heights[~_require_cells(wanted & np.isfinite(heights), boundary, frame)] = np.nan
-            review_cover(wanted, heights, warn)
+            review_cover(wanted, heights, noun, warn)
         if streams:
             with naming(f"terrain.streams: {shapes_label(values['streams'])}"):
                 under = _require_cells(streams.cells(frame) & np.isfinite(heights), streams, frame)
@@ -147,12 +190,16 @@ def _prepared(values: Values, dem: Raster, frame: Frame, where: str, warn: Warn)
     recipe = Recipe(
         frame.cell_size, values["depressions"], near, values["area"], values["snap_distance"], bool(boundary)
     )
-    fine = fine_catchment(ground, frame, dem.frame, values["outlet"], recipe) if values["cell_size"] else None
+    is_averaged = values["cell_size"] and not cells
+    fine = fine_catchment(ground, frame, dem.frame, values["outlet"], recipe) if is_averaged else None
     with naming("terrain.outlet"):
-        terrain = prepare_like(fine, heights, recipe, warn) if fine else prepare(heights, recipe)
-    domain = Domain(terrain, frame.part(terrain.box), dem.frame, 0.0)
-    review_terrain(terrain, heights, recipe, warn)
-    review_diversions(terrain, recipe, frame, dem.frame, warn)
+        if cells:
+            terrain = prepare_pixels(heights, recipe, frame, cells, warn)
+        else:
+            terrain = prepare_like(fine, heights, recipe, warn) if fine else prepare(heights, recipe)
+    domain = Domain(terrain, frame.part(terrain.box), dem.frame, 0.0, noun=noun)
+    review_terrain(terrain, heights, recipe, noun, warn)
+    review_diversions(terrain, recipe, frame, dem.frame, noun, warn)
     if terrain.catchment is None or near is None:
         return domain
     shift = np.add(terrain.catchment.outlet, [side.start for side in terrain.box]) - near

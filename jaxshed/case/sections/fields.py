@@ -1,5 +1,6 @@
 """A parameter over the grid: one value, a raster, or classes with a table."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from scipy import ndimage
 
 from jaxshed.case.case import Classes
 from jaxshed.case.keys import Key
+from jaxshed.case.limits import FEWER_PIXELS, FIELD_BYTES
 from jaxshed.case.published.curve_numbers import SOIL_GROUP_CODES
 from jaxshed.case.sections.class_tables import WORDS, as_number, class_table
 from jaxshed.case.sections.domain import Domain
@@ -19,6 +21,10 @@ from jaxshed.io.rasters.raster import Raster
 from jaxshed.io.text import Warn, label, naming
 from jaxshed.io.units import parse_unit, settle_unit
 from jaxshed.physics.parameters import PARAMETERS
+from jaxshed.runtime.memory import check_memory
+from jaxshed.terrain.cells import pieces
+
+_FEW_PIXELS = 4_000_000
 
 
 @dataclass(eq=False)
@@ -29,6 +35,15 @@ class FieldReader:
     folder: Path
     warn: Warn
     classes: dict[str, Classes] = field(default_factory=dict)
+
+    @property
+    def dtype(self) -> type[np.floating]:
+        """Several maps of many pixels are held while sub-grid tables are built."""
+        return np.float32 if self._is_on_pixels and self.domain.terrain.bed.size > _FEW_PIXELS else np.float64
+
+    @property
+    def _is_on_pixels(self) -> bool:
+        return self.domain.noun == "pixels"
 
     def read(self, where: str, value: Any) -> Any:
         """The number or the field, in SI, of the key at `where`. A word is its number in `WORDS`."""
@@ -43,11 +58,15 @@ class FieldReader:
         key, inside = find_key(where), self.domain.inside
         with naming(where):
             kind, spec = _settled(key, spec)
+            if self._is_on_pixels:
+                check_memory(FIELD_BYTES * inside.size, FEWER_PIXELS)
             with naming(label(spec[kind])):
                 raster = self.domain.raster(spec[kind], spec["variable"], self.warn)
                 if kind == "raster":
                     return self._values(where, key, spec, raster)
-                return np.where(inside, self._onto(raster, "mode"), np.nan)
+                codes = self._onto(raster, "mode")
+                codes[~inside] = np.nan
+                return codes
 
     def look_up(self, where: str, spec: Values, cells: np.ndarray) -> np.ndarray:
         """The field that `cells` from `read_cells` give, through any table, with its holes filled."""
@@ -56,6 +75,13 @@ class FieldReader:
             kind, spec = _settled(key, spec)
             values = self._classified(key, spec, cells) if kind == "classes" else cells
             return self._noticed(where, key, self._filled(where, key, spec, label(spec[kind]), values))
+
+    def class_index(self, cells: np.ndarray, codes: Sequence[int]) -> np.ndarray:
+        """The place of each cell's code among the sorted `codes`, or −1."""
+        index = np.empty(cells.shape, np.min_scalar_type(-1 - len(codes)) if self._is_on_pixels else int)
+        for rows in pieces(*cells.shape):
+            index[rows] = np.where(np.isin(cells[rows], codes), np.searchsorted(codes, cells[rows]), -1)
+        return index
 
     def _noticed(self, where: str, key: Key, values: Any) -> Any:
         """`values`, with a warning if they are unusual for their parameter."""
@@ -71,7 +97,7 @@ class FieldReader:
 
     def _onto(self, raster: Raster, method: str) -> np.ndarray:
         cells = raster.onto(self.domain.frame, method)
-        if not np.isfinite(cells[self.domain.inside]).any():
+        if not np.isfinite(cells).any(where=self.domain.inside):
             raise InputError(
                 f"has no value on the domain. It has {raster.frame.extent()}, and the domain has "
                 f"{self.domain.frame.extent()}. Check its coordinate system."
@@ -86,9 +112,9 @@ class FieldReader:
         cells, inside = self._onto(seen, "average"), self.domain.inside
         values = cells * settle_unit(spec["unit"], raster.unit, key.kind)
         doubts = [
-            f"{value:.8g} in {count:,} cells of the domain, which is {reason}. If it is no-data, tag it so, "
-            f"as by gdal_edit -a_nodata {(value - raster.packing[1]) / raster.packing[0]:.10g}, and give "
-            "`missing`."
+            f"{value:.8g} in {count:,} {self.domain.noun} of the domain, which is {reason}. If it is "
+            "no-data, tag it so, as by gdal_edit -a_nodata "
+            f"{(value - raster.packing[1]) / raster.packing[0]:.10g}, and give `missing`."
             for value, reason in suspects.items()
             if (count := np.sum(cells_holding(raster, value, self.domain.frame) & inside))
         ]
@@ -99,17 +125,18 @@ class FieldReader:
             )
         for doubt in doubts:
             self.warn(f"{where}: {label(spec['raster'])} has {doubt}")
-        return values
+        del cells
+        return values.astype(self.dtype, copy=False)
 
     def _filled(self, where: str, key: Key, spec: Values, name: str, values: np.ndarray) -> np.ndarray:
         inside = self.domain.inside
         if (holes := inside & np.isnan(values)).any():
             if spec["missing"] is None:
                 raise InputError(
-                    f"{name} has no value in {holes.sum():,} cells of the domain, the first "
+                    f"{name} has no value in {holes.sum():,} {self.domain.noun} of the domain, the first "
                     f'{self._at(holes)}. Give `missing`: a value, or "nearest".'
                 )
-            self.warn(f"{where}: {holes.sum():,} cells without a value are filled by `missing`.")
+            self.warn(f"{where}: {holes.sum():,} {self.domain.noun} without a value are filled by `missing`.")
             if spec["missing"] == "nearest":
                 nearest = ndimage.distance_transform_edt(
                     np.isnan(values), self.domain.frame.cell_size[::-1], False, return_indices=True
@@ -118,10 +145,10 @@ class FieldReader:
             else:
                 values = np.where(holes, as_number(key, spec["missing"]), values)
         # The model needs valid numbers outside the domain too.
-        return np.where(inside, values, values[inside][0])
+        return np.where(inside, values, values.flat[inside.argmax()])
 
     def _classified(self, key: Key, spec: Values, cells: np.ndarray) -> np.ndarray:
-        present = np.unique(cells[np.isfinite(cells)])
+        present = codes_in(cells)
         if (fractions := present[present != np.round(present)]).size:
             raise InputError(
                 f"{label(spec['classes'])} holds {fractions[0]:g}, which is no class. Give it as `raster`."
@@ -139,14 +166,20 @@ class FieldReader:
                 )
             remedy = "Add the rows, or give `missing`." if codes else "Check that it goes with this raster."
             raise InputError(f"the table has no value for class {unlisted}. {remedy}")
-        index = np.where(np.isin(cells, codes), np.searchsorted(codes, cells), -1)
+        index = self.class_index(cells, codes)
         values = tuple(lookup[code] for code in codes)
         self.classes[key.name] = Classes(index, tuple(codes), values)
-        return np.array([*values, np.nan])[index]
+        return np.array([*values, np.nan], self.dtype)[index]
 
     def _at(self, cells: np.ndarray) -> str:
-        row, column = np.argwhere(cells)[0]
+        row, column = divmod(int(cells.argmax()), cells.shape[1])
         return "at ({:.1f}, {:.1f})".format(*self.domain.centre((row, column)))
+
+
+def codes_in(cells: np.ndarray) -> np.ndarray:
+    """The distinct values other than NaN, in order."""
+    strips = (cells[rows] for rows in pieces(*cells.shape))
+    return np.unique(np.concatenate([np.unique(strip[np.isfinite(strip)]) for strip in strips]))
 
 
 def _settled(key: Key, spec: Values) -> tuple[str, Values]:

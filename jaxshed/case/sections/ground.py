@@ -96,15 +96,17 @@ def _with_texture(given: dict[str, Any], fields: FieldReader) -> dict[str, Any]:
         fields.warn("soil.initial_saturation has no effect beside soil.moisture_deficit.")
     elif ("initial_saturation" in given) != ("texture" in given and "moisture_deficit" not in given):
         raise InputError("soil: give either moisture_deficit, or a texture with its initial_saturation.")
-    return _from_texture(given, fields.classes) | given if "texture" in given else given
+    return _from_texture(given, fields) | given if "texture" in given else given
 
 
-def _from_texture(given: dict[str, Any], classes: dict[str, Classes]) -> dict[str, Any]:
+def _from_texture(given: dict[str, Any], fields: FieldReader) -> dict[str, Any]:
     table = dict(zip(TEXTURE_COLUMNS, (np.array(list(TEXTURES.values())) * TEXTURE_UNITS).T, strict=True))
-    mapped = classes.pop("texture", None)
+    mapped = fields.classes.pop("texture", None)
     for name in ("conductivity", "suction"):
         if mapped and name not in given:
             values = tuple(float(table[name][int(texture)]) for texture in mapped.values)
-            classes[name] = Classes(mapped.index, mapped.codes, values)
-    soil = {name: column[np.asarray(given["texture"], int)] for name, column in table.items()}
+            fields.classes[name] = Classes(mapped.index, mapped.codes, values)
+    texture = np.asarray(given["texture"], np.int8)
+    dtype = fields.dtype if texture.ndim else float
+    soil = {name: column.astype(dtype)[texture] for name, column in table.items() if name not in given}
     return soil | {"moisture_deficit": (1 - given.get("initial_saturation", 0)) * soil["effective_porosity"]}

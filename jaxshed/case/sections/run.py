@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxshed.case.limits import check_limit
+from jaxshed.case.sections.domain import Domain
 from jaxshed.case.sections.fields import FieldReader
 from jaxshed.case.settings import Values
 from jaxshed.errors import InputError
@@ -76,9 +78,10 @@ def read_routing(values: Values, law: str, warn: Warn) -> AbstractRouting:
     return DiffusiveRouting(**given)
 
 
-def read_uncertainty(values: Values, fields: FieldReader, model: Model) -> Uncertainty:
+def read_uncertainty(values: Values, domain: Domain, folder: Path, model: Model, warn: Warn) -> Uncertainty:
     from jaxshed.uncertainty.sources import Source, Uncertainty
 
+    fields = FieldReader(domain.finest, folder, warn)
     sources: dict[str, Any] = {}
     for name in SOURCES:
         if (value := values[name]) is not None:
@@ -89,10 +92,10 @@ def read_uncertainty(values: Values, fields: FieldReader, model: Model) -> Uncer
             scales = {key: spec[key] for key in ("length", "time") if spec.get(key) is not None}
             if "time" in scales and name != "rain":
                 raise InputError(f"uncertainty.{name}.time: only rain varies through time. Remove it.")
-            cv = fields.read(f"uncertainty.{name}.cv", spec["cv"])
+            cv = domain.cell_means(fields.read(f"uncertainty.{name}.cv", spec["cv"]))
             with naming(f"uncertainty.{name}"):
                 sources[name] = Source(cv, **scales)
-            _notice_limited_spread(name, cv, model, fields.warn)
+            _notice_limited_spread(name, cv, model, warn)
     if sources and values["method"] == "paper":
         from jaxshed.reference.dae import check_physics
 

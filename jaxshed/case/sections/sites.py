@@ -1,5 +1,7 @@
 """[[site]]: places to report on, and gauges."""
 
+from functools import partial
+
 import numpy as np
 
 from jaxshed.case.case import Noise, Readings, Site
@@ -12,7 +14,7 @@ from jaxshed.io.tables.series import Quantity, read_quantity
 from jaxshed.io.text import Warn, naming
 from jaxshed.io.units import parse_quantity
 from jaxshed.physics.variables import VARIABLES
-from jaxshed.terrain.catchment import Cell, is_beside_stream, snap
+from jaxshed.terrain.catchment import Cell, is_beside_stream, snap, snap_radius
 
 _MOST_RUNOFF = 0.5 / 3600
 """In m/s. Discharge beyond this over the whole domain is likely to be in another unit."""
@@ -20,9 +22,10 @@ _MOST_DEPTH = 30.0
 
 
 def read_sites(values: Values, domain: Domain, outlet: Cell, clock: Clock, warn: Warn) -> tuple[Site, ...]:
-    """The outlet, whether the case lists it or not, and then the other sites."""
+    """The outlet, whether the case lists it or not, and then the other sites, all on `domain.finest`."""
     with naming("site"):
         check_limit("sites", len(values["site"]), "Take the others from the maps.")
+    cell_size, domain = domain.frame.cell_size, domain.finest
     area = domain.area
     sites = {"outlet": Site("outlet", *domain.centre(outlet), outlet, area=area, moved=domain.outlet_moved)}
     seen = set()
@@ -33,7 +36,7 @@ def read_sites(values: Values, domain: Domain, outlet: Cell, clock: Clock, warn:
                 raise InputError("is there twice. Give each site its own name.")
             seen.add(name)
             if name != "outlet":
-                place = _place(entry, domain, values["terrain"]["snap_distance"], warn)
+                place = _place(entry, domain, values["terrain"]["snap_distance"], cell_size, warn)
             elif entry["at"] or entry["area"]:
                 raise InputError("takes no `at` or `area`. Move them to [terrain], as `outlet` and `area`.")
             else:
@@ -44,13 +47,20 @@ def read_sites(values: Values, domain: Domain, outlet: Cell, clock: Clock, warn:
     return tuple(sites.values())
 
 
-def _place(entry: Values, domain: Domain, radius: float | None, warn: Warn) -> Values:
+def _place(
+    entry: Values, domain: Domain, radius: float | None, cell_size: tuple[float, float], warn: Warn
+) -> Values:
     if entry["at"] is None:
         raise InputError("needs `at`. Give [x, y] in the DEM's coordinates.")
     terrain = domain.terrain
     cell = near = domain.cell(entry["at"], anywhere=entry["area"] is not None)
     if entry["area"] is not None:
-        cell = snap(terrain.drained, terrain.cell_size, near, entry["area"], radius)
+        snapped = partial(snap, terrain.drained, terrain.cell_size, near, entry["area"])
+        try:
+            cell = snapped(radius)
+        except InputError:
+            # Cells larger than the pixels allow a wider search.
+            cell = snapped(radius or snap_radius(cell_size, entry["area"]))
     elif (entry["measures"] == "discharge" or entry["runoff"]) and is_beside_stream(terrain.drained, cell):
         warn(
             f'Site "{entry["name"]}" is beside a stream, and drains far less than it. Give `area` to snap it.'

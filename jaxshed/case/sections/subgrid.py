@@ -1,16 +1,20 @@
-"""From a model on the DEM's own pixels to the same model on coarser cells with sub-grid terrain."""
+"""From the ground on the DEM's own pixels to the same ground on coarser cells with sub-grid terrain."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from jaxshed.case.case import Classes, Site
+from jaxshed.case.limits import check_tables
 from jaxshed.case.sections.domain import Domain
-from jaxshed.physics.forcing.boundaries import Inflow, Stage
+from jaxshed.case.sections.layout import Layout, Mapped
+from jaxshed.physics.forcing.boundaries import Stage
 from jaxshed.physics.parameters import INITIAL_DEPTH, LOSS_PARAMETERS, MANNING
+from jaxshed.terrain.catchment import Cell
 from jaxshed.terrain.grid import Grid
 from jaxshed.terrain.subgrid.assembly import assemble
 from jaxshed.terrain.subgrid.cache import ground_of
@@ -21,77 +25,75 @@ from jaxshed.terrain.subgrid.pixels import EXIT, Pixels, pixels_of
 from jaxshed.terrain.subgrid.tables import Survey
 
 
-class Coarsened(NamedTuple):
-    """What `Model` takes on the cells, and the pixels under them."""
+def subgrid_layout(
+    domain: Domain, mapped: Mapped, exit_slope: float | None, read_sites: Callable[[Cell], tuple[Site, ...]]
+) -> Layout:
+    """The sites and all that is `mapped` are on the pixels. Its parameters are used up, to free memory."""
+    terrain, inflow, stage = domain.finest.terrain, mapped.inflow, mapped.stage
+    survey = _survey(domain, mapped, exit_slope)
+    ground, fed, held = ground_of(survey), survey.fed, survey.held
+    outlet = terrain.catchment.outlet if terrain.catchment else _lowest_exit(ground.pixels)
+    del survey
+    parameters, relative = _on_cells(ground, mapped.parameters)
+    mapped.parameters.clear()
+    if inflow is not None:
+        cells = _cells_of(ground, ground.tables.parts.store[fed])
+        inflow = eqx.tree_at(lambda part: part.cells, inflow, cells)
+    if stage is not None:
+        stage, held = _stage_of_pools(ground, stage, held)
+    sites = read_sites(outlet)
+    first, *others = np.ravel_multi_index(np.transpose([site.cell for site in sites]), ground.shape)
+    drained = terrain.drained if others else None
+    return Layout(
+        grid=Grid(domain.terrain.bed, domain.terrain.cell_size, outlet=domain.cell_over(outlet)),
+        parameters=parameters,
+        classes={name: _classes_on_cells(ground, classes) for name, classes in mapped.classes.items()},
+        inflow=inflow,
+        stage=stage,
+        sites=tuple(replace(site, cell=domain.cell_over(site.cell)) for site in sites),
+        subgrid=assemble(ground, relative, first, np.array(others, int), drained, fed, held),
+        fine=ground,
+    )
 
-    ground: FineGround
-    grid: Grid
-    parameters: dict[str, Any]
-    classes: dict[str, Classes]
-    inflow: Inflow | None
-    stage: Stage | None
-    outlet: tuple[int, int]
-    """A pixel."""
-    relative: dict[str, np.ndarray]
-    fed: np.ndarray
-    held: np.ndarray
 
-    def subgrid(self, domain: Domain, sites: tuple[Site, ...]) -> Any:
-        """`sites` are on the pixels of `domain`, with the outlet first."""
-        outlet, *others = np.ravel_multi_index(np.transpose([site.cell for site in sites]), self.ground.shape)
-        drained = domain.terrain.drained if others else None
-        return assemble(
-            self.ground, self.relative, outlet, np.array(others, int), drained, self.fed, self.held
-        )
-
-
-def coarsen(
-    domain: Domain,
-    values: dict[str, Any],
-    classes: dict[str, Classes],
-    inflow: Inflow | None,
-    stage: Stage | None,
-    holders: np.ndarray,
-    exit_slope: float | None,
-) -> Coarsened:
-    """The `values` of the parameters, their `classes` and the boundaries are on the pixels of `domain`.
-
-    Held pixels share a pool only if they have the same number in `holders`.
-    """
-    assert domain.pixels is not None and domain.edges is not None
-    terrain, cells = domain.pixels.terrain, Cells(*domain.edges)
+def _survey(domain: Domain, mapped: Mapped, exit_slope: float | None) -> Survey:
+    assert domain.edges is not None
+    terrain, cells, values = domain.finest.terrain, Cells(*domain.edges), mapped.parameters
+    check_tables(terrain.bed.size, int(domain.inside.sum()))
     pixels = pixels_of(terrain.bed, terrain.cell_size, values[MANNING.name], terrain.catchment, exit_slope)
     fed, held = (
         np.ravel_multi_index(np.asarray(part.cells if part else np.zeros((0, 2), int)).T, terrain.bed.shape)
-        for part in (inflow, stage)
+        for part in (mapped.inflow, mapped.stage)
     )
     # As on flat cells, water must not leave by the rim as soon as it has come.
     pixels.faces[np.concatenate([held, fed if terrain.catchment is None else fed[:0]])] &= (1 << EXIT) - 1
     kind = soil_kinds(pixels, cells, [values[p.name] for p in LOSS_PARAMETERS if np.ndim(values.get(p.name))])
-    kind[held] = 2 * (1 + holders)
-    initial = np.ravel(np.asarray(values[INITIAL_DEPTH.name], float))
-    ground = ground_of(Survey(pixels, cells, kind, held, fed, initial))
-    tables = ground.tables
+    # Held pixels share a pool only if the same entry holds them.
+    kind[held] = 2 * (1 + mapped.holders)
+    return Survey(pixels, cells, kind, held, fed, np.ravel(np.asarray(values[INITIAL_DEPTH.name], float)))
+
+
+def _on_cells(ground: FineGround, values: dict[str, Any]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The parameters on the cells; and for those that are maps, each store's value over that of its cell."""
     parameters, relative = dict(values), {}
-    for name, value in values.items():
-        stores = None if np.ndim(value) == 0 else ground.store_means(value)
-        if name == INITIAL_DEPTH.name and stores is not None:
-            stores = tables.initial / (ground.counts * pixels.dx * pixels.dy)
-        if stores is not None:
-            means = ground.cell_means(stores)
-            parameters[name], of_cell = np.nan_to_num(means, nan=stores[0]), means.ravel()[tables.parts.cell]
-            relative[name] = np.divide(stores, of_cell, out=np.ones_like(stores), where=of_cell > 0)
-    if inflow is not None:
-        inflow = eqx.tree_at(lambda part: part.cells, inflow, _cells_of(ground, tables.parts.store[fed]))
-    if stage is not None:
-        # Each pool follows its lowest pixel.
-        rising = np.argsort(pixels.bed[held], kind="stable")
-        held, first = np.unique(tables.parts.pool[held[rising]], return_index=True)
-        stage = Stage(_cells_of(ground, held), stage.times, stage.depth[:, rising[first]])
-    outlet = terrain.catchment.outlet if terrain.catchment else _lowest_exit(pixels)
-    grid = Grid(domain.terrain.bed, domain.terrain.cell_size, outlet=domain.cell_over(outlet))
-    classes = {name: _classes_on_cells(ground, mapped) for name, mapped in classes.items()}
-    return Coarsened(ground, grid, parameters, classes, inflow, stage, outlet, relative, fed, held)
+    for name in (name for name, value in values.items() if np.ndim(value)):
+        if name == INITIAL_DEPTH.name:
+            stores = ground.tables.initial / (ground.counts * ground.pixels.dx * ground.pixels.dy)
+        else:
+            stores = ground.store_means(values[name])
+        means = ground.cell_means(stores)
+        of_cell = means.ravel()[ground.tables.parts.cell]
+        # Rounding must not take a mean past the greatest value, which may be the parameter's bound.
+        parameters[name] = np.minimum(np.nan_to_num(means, nan=stores[0]), stores.max())
+        relative[name] = np.divide(stores, of_cell, out=np.ones_like(stores), where=of_cell > 0)
+    return parameters, relative
+
+
+def _stage_of_pools(ground: FineGround, stage: Stage, held: np.ndarray) -> tuple[Stage, np.ndarray]:
+    """The stage of the pools of the `held` pixels, each of which follows its lowest; and those pools."""
+    rising = np.argsort(ground.pixels.bed[held], kind="stable")
+    pools, first = np.unique(ground.tables.parts.pool[held[rising]], return_index=True)
+    return Stage(_cells_of(ground, pools), stage.times, stage.depth[:, rising[first]]), pools
 
 
 def _cells_of(ground: FineGround, stores: np.ndarray) -> Any:
@@ -99,15 +101,14 @@ def _cells_of(ground: FineGround, stores: np.ndarray) -> Any:
     return jnp.asarray(np.transpose(cells), jnp.int32)
 
 
-def _lowest_exit(pixels: Pixels) -> tuple[int, int]:
+def _lowest_exit(pixels: Pixels) -> Cell:
     exits = np.flatnonzero(pixels.faces >> EXIT)
     lowest = exits[np.argmin(pixels.bed[exits])] if len(exits) else np.nanargmin(pixels.bed)
     return divmod(int(lowest), pixels.columns)
 
 
 def _classes_on_cells(ground: FineGround, mapped: Classes) -> Classes:
-    store, count = ground.tables.parts.store, len(ground.counts)
-    of_stores = commonest(store, mapped.index.ravel(), np.ones(1), count)
-    of_cells = commonest(ground.tables.parts.cell, of_stores, ground.counts, int(np.prod(ground.cells.shape)))
-    of_pixels = mapped.index.ravel().astype(np.min_scalar_type(-1 - len(mapped.codes)))
+    parts, of_pixels = ground.tables.parts, mapped.index.ravel()
+    of_stores = commonest(parts.store, of_pixels, np.ones(1), len(ground.counts))
+    of_cells = commonest(parts.cell, of_stores, ground.counts, int(np.prod(ground.cells.shape)))
     return replace(mapped, index=of_cells.reshape(ground.cells.shape), of_pixels=of_pixels)

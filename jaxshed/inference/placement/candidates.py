@@ -40,10 +40,22 @@ class _Surveyed(TangentFlood):
 
     def maps(self, state: Carried) -> Any:
         def measured(flood: Flood, state: State) -> Plane:
+            if flood.model.subgrid is not None:
+                return _at_probes(flood, state, self.measures)
             values = getattr(flood.maps(state), self.measures)
             return values.sum(0) if self.measures == "discharge" else values
 
         return jax.tree.map(lambda leaf: leaf.astype(jnp.float32), self.push(measured, state))
+
+
+def _at_probes(flood: Flood, state: State, measures: str) -> Plane:
+    """What a site would read in each cell with sub-grid terrain: the value at one pixel, and not the mean."""
+    assert flood.model.subgrid is not None
+    shape, listed = flood.model.grid.shape, flood.model.subgrid.sites.cells
+    # The first places stand for the case's own sites, so the cells come after those.
+    sites = jnp.concatenate([listed, jnp.indices(shape, jnp.int32).reshape(2, -1).T])
+    values = getattr(Flood(flood.model, flood.solver, sites).series(state), measures)
+    return values[1 + len(listed) :].reshape(shape)
 
 
 def reading_stride(space: ErrorSpace, plan: Plan, columns: int, candidates: int, readings: int) -> int:

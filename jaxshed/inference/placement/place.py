@@ -39,7 +39,8 @@ class Placement:
     """What `place` returns. Each σ is the target's, to first order.
 
     Attributes:
-        cells: The (row, column) of each new gauge, in order of choice.
+        cells: The (row, column) of each new gauge, in order of choice. With sub-grid terrain, it stands at
+            the pixel that a site in that cell reads.
         std: σ with the existing gauges, and then after each new one.
         worth: The fall of σ that one new gauge would bring in each cell; NaN where none is allowed.
         prior_std: σ with no gauge at all.

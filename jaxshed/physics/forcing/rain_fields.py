@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
 from jaxshed.errors import InputError
 from jaxshed.numerics.arrays import Plane, as_float
@@ -76,9 +76,13 @@ class GaugeRain(AbstractRain):
         return lax.scan(jax.checkpoint(visit), self._plane(0), jnp.arange(len(self.networks)))[0]
 
     @eqx.filter_jit
-    def mean_rates(self, mask: Bool[Array, "rows cols"]) -> Float[Array, " intervals"]:
-        """The mean intensity over `mask`. The map is linear, so its gradient is each gauge's share."""
-        shares = jax.grad(lambda values, working: jnp.mean(self._interpolate(values, working), where=mask))
+    def mean_rates(self, mask: Shaped[Array, "rows cols"]) -> Float[Array, " intervals"]:
+        """The mean intensity over `mask`, which may also weight the cells.
+
+        The map is linear, so its gradient is each gauge's share.
+        """
+        weights = mask / jnp.sum(mask)
+        shares = jax.grad(lambda values, working: jnp.sum(weights * self._interpolate(values, working)))
         by_network = lax.map(lambda working: shares(self.rates[0], working), self.networks)
         return jnp.sum(by_network[self.network] * self.rates, axis=1)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxshed.case.limits import check_limit
 from jaxshed.case.sections.domain import Domain
+from jaxshed.case.sections.layout import plain_grid
 from jaxshed.case.sections.rain.hyetograph import RAIN, Forcing, Record, within_run
 from jaxshed.case.sections.rain.record import Timing, read_record, timing_columns
 from jaxshed.case.settings import Values
@@ -17,9 +18,9 @@ from jaxshed.io.tables.series import value_column
 from jaxshed.io.tables.table import Table, bare_name, read_table
 from jaxshed.io.text import Warn, label, naming, suggest
 from jaxshed.io.units import parse_unit
+from jaxshed.numerics.arrays import as_float
 from jaxshed.physics.forcing.rain_fields import GaugeRain
 from jaxshed.runtime.memory import check_memory
-from jaxshed.terrain.grid import Grid
 
 GAUGE_NAMES = ("gauge", "gage", "station", "site", "gauge id", "gage id", "station id",
                "stations id", "stn", "name", "id")  # fmt: skip
@@ -29,9 +30,7 @@ _Columns = tuple[Timing, dict[str, tuple[Table, int]]]
 """The columns of times, and each gauge's rows and column."""
 
 
-def read_gauges(
-    values: Values, domain: Domain, grid: Grid, clock: Clock, duration: float, warn: Warn
-) -> Forcing:
+def read_gauges(values: Values, domain: Domain, clock: Clock, duration: float, warn: Warn) -> Forcing:
     with naming(f"rain.gauges: {label(values['gauges'])}"):
         places = _positions(
             read_table(values["gauges"], {"decimal": values["decimal"]}, warn), values, domain
@@ -59,8 +58,9 @@ def read_gauges(
             "Check the gauges' coordinates and rain.crs."
         )
     power = None if values["interpolation"] == "nearest" else values["power"]
+    grid = plain_grid(domain)
     rain = GaugeRain(grid, edges, np.nan_to_num(rates), positions, working=np.isfinite(rates), power=power)
-    return Forcing(rain, edges, np.asarray(rain.mean_rates(grid.mask), float), clock)
+    return Forcing(rain, edges, np.asarray(rain.mean_rates(as_float(domain.weights)), float), clock)
 
 
 def _identity(name: str) -> str:

@@ -16,12 +16,13 @@ from jaxshed.case.sections.domain import Domain
 from jaxshed.case.sections.rain.grid_amounts import Amounts
 from jaxshed.case.sections.rain.grid_intervals import NONE, grid_intervals
 from jaxshed.case.sections.rain.grid_meaning import settle_grid
+from jaxshed.case.sections.rain.grid_rim import COVERED, domain_overlap
 from jaxshed.case.sections.rain.hyetograph import Forcing, stated_interval
 from jaxshed.case.settings import Values
 from jaxshed.errors import InputError
 from jaxshed.io.clock import Clock
 from jaxshed.io.rasters.frame import Box, Frame, parse_crs, same_crs
-from jaxshed.io.rasters.overlap import Overlap, overlap
+from jaxshed.io.rasters.overlap import Overlap
 from jaxshed.io.rasters.raster import Raster
 from jaxshed.io.stacks.stack import open_stack
 from jaxshed.io.text import Warn
@@ -57,7 +58,7 @@ def read_grid(
         check_memory(32 * width * count, "Shorten run.duration, or raise terrain.cell_size.")
         pixels = Amounts(stack, first, mapping, meaning, values).rates(intervals, duration, warn)
         rates = np.array([layer if compact else mapping.shares @ layer for layer in pixels])
-    weights = domain.inside.ravel() / domain.inside.sum()
+    weights = domain.weights.ravel()
     rain: AbstractRain
     if compact:
         rain = GridRain(as_float(edges), as_float(rates), *_planes(mapping.shares, domain.frame.shape))
@@ -89,7 +90,7 @@ def _mapping(frame: Frame, unsized: int, domain: Domain, warn: Warn) -> Overlap:
                 "The rain's grid is one pixel wide, and does not say how wide that is. "
                 "Its pixels are taken as square."
             )
-        return overlap(frame, domain.frame, domain.inside)
+        return domain_overlap(frame, domain)
     if domain.frame.crs is None and frame.crs is not None:
         raise InputError("has a coordinate system, and the DEM has none. Give terrain.crs.")
     centre = np.array(domain.frame.position(*frame.coordinates(0.5, 0.5), frame.crs))
@@ -111,7 +112,7 @@ def _mapping(frame: Frame, unsized: int, domain: Domain, warn: Warn) -> Overlap:
 
 
 def _check_cover(mapping: Overlap, layer: Raster, domain: Domain, missing: str | None, warn: Warn) -> None:
-    bare = int(np.sum(mapping.shares.sum(axis=1)[domain.inside.ravel()] < 0.999))
+    bare = int(np.sum(mapping.shares.sum(axis=1)[domain.inside.ravel()] < COVERED))
     if bare and (missing is None or not len(mapping.pixels)):
         remedy = '; or, if the rest is dry, set rain.missing = "zero"' if len(mapping.pixels) else ""
         raise InputError(

@@ -20,7 +20,6 @@ from jaxshed.io.text import Warn, label, naming
 from jaxshed.io.units import parse_quantity
 from jaxshed.numerics.arrays import as_float
 from jaxshed.physics.forcing.rain import Rain
-from jaxshed.terrain.grid import Grid
 
 _TABLE = (*(key.name for key in GROUPS["series"]), "kind", "stamp", "interval", "reset", "trace")
 # The keys that each form of rain reads.
@@ -48,9 +47,7 @@ _TRACE = 1e-4
 _BRIEF = 300.0
 
 
-def read_rain(
-    values: Values, domain: Domain, grid: Grid, clock: Clock, duration: float, warn: Warn
-) -> Forcing:
+def read_rain(values: Values, domain: Domain, clock: Clock, duration: float, warn: Warn) -> Forcing:
     with naming("rain"):
         key = form = one_of(values, "rate", "file", "grid", "storm")
     if form == "file":
@@ -67,7 +64,7 @@ def read_rain(
         edges, rates = read_storm(values, warn)
         forcing = _uniform(clock.elapsed(Times(edges)), rates, clock)
     elif form == "gauges":
-        forcing = read_gauges(values, domain, grid, clock, duration, warn)
+        forcing = read_gauges(values, domain, clock, duration, warn)
     else:
         with naming(f"rain.{key}: {label(values[key])}"):
             if form == "grid":

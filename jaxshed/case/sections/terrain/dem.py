@@ -68,7 +68,9 @@ def height_unit(dem: Raster, values: Values, warn: Warn) -> float:
     return settle_unit(given or stated or "m", stated, "length", "terrain.vertical_unit")
 
 
-def read_heights(dem: Raster, size: float, frame: Frame, wanted: np.ndarray, warn: Warn) -> np.ndarray:
+def read_heights(
+    dem: Raster, size: float, frame: Frame, wanted: np.ndarray, noun: str, warn: Warn
+) -> np.ndarray:
     """The heights in m on `frame`. Those that look like no-data are warned of where they are `wanted`."""
 
     def read(box: Box) -> np.ndarray:
@@ -94,7 +96,7 @@ def read_heights(dem: Raster, size: float, frame: Frame, wanted: np.ndarray, war
             # terrain.nodata is compared with the numbers as they are stored.
             stored = (height - dem.packing[1]) / dem.packing[0]
             warn(
-                f"The DEM has heights of exactly {height:.8g} in {count:,} cells, which {reason}. "
+                f"The DEM has heights of exactly {height:.8g} in {count:,} {noun}, which {reason}. "
                 f"If they are no-data, set terrain.nodata = {stored:.8g}."
             )
     return heights
