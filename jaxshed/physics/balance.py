@@ -42,6 +42,8 @@ class StepBalance(eqx.Module):
     """γ, the time for which the final discharges act: Δt in backward Euler."""
     step: Float[Array, ""]
     end: Float[Array, ""]
+    unchanged: Plane | None = None
+    """For sub-grid stores, the depth from which dh/dt = (h − unchanged) / γ."""
 
     @property
     def stores(self) -> AbstractStores:

@@ -6,6 +6,9 @@
 
 h is a store's volume over its area, and η(h) the level at which a pool would hold that volume at rest. c, η
 and K come from the pixels: see `terrain.subgrid`.
+
+One store smooths a wave more than the row of pixels that it stands for. As in the Muskingum method, X dV/dt
+is therefore taken from the outflow of a pool. That fades as backwater slows the pool, and never turns a flow.
 """
 
 from typing import Any
@@ -15,13 +18,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxshed.numerics.arrays import Field, Plane, inverse_fourth_root, power_5_3, ramp
+from jaxshed.numerics.arrays import Field, Plane, divide, inverse_fourth_root, power_5_3, ramp
 from jaxshed.physics.losses.base import AbstractLoss, Capacity
 from jaxshed.physics.model import Model
 from jaxshed.physics.parameters import PARAMETERS
 from jaxshed.physics.stores import AbstractStores, FlatCells, Sites
 from jaxshed.terrain.grid import Faces
 from jaxshed.terrain.subgrid.network import Links, Reading, Stores, Subgrid, add_up, take
+
+_MOST_DRIVE = 1.25
+"""Water is held back only from the flow at up to this multiple of the steady √S, so that X stays below 1."""
 
 
 def stores_of(model: Model) -> AbstractStores:
@@ -80,7 +86,7 @@ class SubgridStores(AbstractStores):
         return held if stage is None else held.at[subgrid.pools_at(subgrid.stages, stage.cells)].set(True)
 
     def capacity(self, soil: Capacity, start: Stores, rain: Stores) -> Capacity:
-        return eqx.Partial(_over_wet_ground, soil, rain, self.subgrid.damp, self._wet(start))
+        return eqx.Partial(_over_wet_ground, soil, rain, self._wet(start))
 
     def flooded_share(self, depth: Stores) -> Stores:
         return 1 - 1 / self._wet(depth)
@@ -95,7 +101,7 @@ class SubgridStores(AbstractStores):
     def discharge(self, depth: Stores) -> Faces:
         reading = self.subgrid.reading(depth)
         level = reading.of(self.subgrid.pools.level)
-        flow = self.along_links(depth, reading, self.falls(level, level))
+        flow = self.along_links(depth, reading, self.falls(level, level), 0 * level)
         return (flow * self.of_source(1 / self.parameter("manning")),)
 
     def falls(self, level: Array, beyond: Array, datum: Array | None = None) -> Array:
@@ -104,15 +110,28 @@ class SubgridStores(AbstractStores):
         rise = take(level, subgrid.source[:count]) - take(beyond, subgrid.target[:count])
         return (subgrid.fall if datum is None else datum) + rise
 
-    def along_links(self, depth: Stores, reading: Reading, falls: Array, lagged: bool = False) -> Links:
+    def held_back(self, reading: Reading, filling: Array) -> Array:
+        """Muskingum's X dV/dt as a share of a pool's free outflow, from −1 to 1. `filling` is n dV/dt."""
+        pools = self.subgrid.pools
+        wanted, free = pools.weighting * filling, power_5_3(reading.of(pools.free))
+        within = jnp.abs(wanted) < free
+        return jnp.where(within, divide(wanted, jnp.where(within, free, 1)), jnp.sign(wanted))
+
+    def along_links(
+        self, depth: Stores, reading: Reading, falls: Array, held_back: Array, lagged: bool = False
+    ) -> Links:
         """n Q. `lagged` hides the slope under the root from differentiation."""
-        subgrid, between, from_pools = self.subgrid, len(self.subgrid.reverse), len(self.subgrid.conveyance)
-        conveyance = power_5_3(ramp(reading.rows(subgrid.source[:from_pools]).of(subgrid.conveyance)))
+        subgrid, from_pools = self.subgrid, len(self.subgrid.conveyance)
+        pools = subgrid.source[:from_pools]
+        conveyance = power_5_3(ramp(reading.rows(pools).of(subgrid.conveyance)))
         slope = ramp(falls) / subgrid.length
         steepness = (lax.stop_gradient(slope) if lagged else slope) ** 2 + self.model.routing.slope_floor**2
+        drive = jnp.pad(
+            slope * inverse_fourth_root(steepness), (0, from_pools - len(falls)), constant_values=1
+        )
+        usual = jnp.minimum(drive, _MOST_DRIVE * subgrid.drive)
         sheets = subgrid.coefficient * take(power_5_3(ramp(depth)), subgrid.source[from_pools:])
-        pooled = conveyance[:between] * slope * inverse_fourth_root(steepness)
-        return jnp.concatenate([pooled, conveyance[between:], sheets])
+        return jnp.concatenate([conveyance * (drive - take(held_back, pools) * usual), sheets])
 
     def of_source(self, values: Field) -> Field:
         return take(values, self.subgrid.source) if jnp.ndim(values) else values
@@ -174,8 +193,7 @@ class SubgridStores(AbstractStores):
         return self.subgrid.cell[store]
 
 
-def _over_wet_ground(soil: Capacity, rain: Stores, damp: Stores, wet: Stores, depth: Stores) -> Stores:
-    """Rain soaks in on all of a store. Beyond that, water soaks in only on the ground that it covers."""
-    capacity = soil(depth)
-    of_rain = jnp.where(rain < capacity, rain, capacity)
-    return of_rain + (capacity - of_rain) * jnp.where(depth < damp, depth / damp, 1) * wet
+def _over_wet_ground(soil: Capacity, rain: Stores, wet: Stores, depth: Stores) -> Stores:
+    """A pool also soaks into the banks that it floods, as far as their own rain leaves room."""
+    capacity = soil(depth / wet)
+    return capacity + (wet - 1) * jnp.where(capacity > rain, capacity - rain, 0)

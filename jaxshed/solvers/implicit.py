@@ -239,8 +239,9 @@ class Implicit(AbstractSolver):
         )
         front = state.infiltration if memory.flooded is None else state.infiltration - memory.flooded
         capacity = stores.capacity(stores.soil.implicit_capacity(start, front, rain, step), state.depth, rain)
+        flat = model.subgrid is None
         if not self.second_order:
-            return StepBalance(model, capacity, base, step, step, end), None
+            return StepBalance(model, capacity, base, step, step, end, None if flat else state.depth), None
         ratio = step / freeze(memory.last_step)
         ratio = jnp.where(ratio < 1.2 * _MOST_GROWTH, ratio, 0)
         carried = ratio * ratio / (1 + 2 * ratio)
@@ -256,7 +257,8 @@ class Implicit(AbstractSolver):
         weight = step * (1 - share * (ratio / (1 + 2 * ratio)))
         kept = base - stores.released(known)
         base = jnp.where(kept < 0, 0, kept) + stores.gained(known)
-        return StepBalance(model, capacity, base, weight, step, end), known
+        unchanged = None if flat else state.depth + carried * share * memory.change
+        return StepBalance(model, capacity, base, weight, step, end, unchanged), known
 
     def _newton_tolerance(self) -> float:
         if self.newton_tolerance is not None:

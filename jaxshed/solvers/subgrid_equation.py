@@ -14,28 +14,38 @@ from jaxshed.terrain.subgrid.network import Links, Reading, Stores, add_up, take
 
 
 class SubgridEquation(AbstractStepEquation):
-    """`rate` turns each link's n Q into a transfer. `start` and `falls` are those of the datum."""
+    """`rate` turns each link's n Q into a transfer, and `filling` a pool's rise in the step into n dV/dt.
+
+    `start` and `falls` are those of the datum.
+    """
 
     rate: Links
+    filling: Float[Array, " pools"]
     start: Reading | None
     falls: Float[Array, " between"] | None
 
     @classmethod
     def above(cls, balance: StepBalance, datum: Stores | None = None) -> "SubgridEquation":
         stores = SubgridStores(balance.model)
-        rate = stores.of_source(balance.weight / stores.parameter("manning"))
+        rate = balance.weight / stores.parameter("manning")
+        rates = stores.of_source(rate), (stores.subgrid.area / rate)[: stores.subgrid.pool_count]
         if datum is None:
-            return cls(balance, as_float(0), rate, None, None)
+            return cls(balance, as_float(0), *rates, None, None)
         start = stores.subgrid.reading(datum)
         level = start.of(stores.subgrid.pools.level)
-        return cls(balance, datum, rate, start, stores.falls(level, level))
+        return cls(balance, datum, *rates, start, stores.falls(level, level))
 
     def transfer(self, x: Stores, *beyond: Stores, lagged: bool = False) -> Faces:
         """`beyond`, if given, stands for x in the pools at which links end."""
         stores = SubgridStores(self.balance.model)
-        reading, rise = materialise(self._rise, x)
+        reading, rise, held_back = materialise(self._pools, x)
         falls = stores.falls(rise, self._rise(*beyond)[1] if beyond else rise, self.falls)
-        return (self.rate * stores.along_links(self.datum + x, reading, falls, lagged),)
+        return (self.rate * stores.along_links(self.datum + x, reading, falls, held_back, lagged),)
+
+    def _pools(self, x: Stores) -> tuple[Reading, Array, Array]:
+        stores, (reading, rise) = SubgridStores(self.balance.model), self._rise(x)
+        filling = self.filling * (self.datum - self.balance.unchanged + x)[: len(rise)]
+        return reading, rise, stores.held_back(reading, filling)
 
     def _rise(self, x: Stores) -> tuple[Reading, Array]:
         """Each pool's place in its tables, and the height of its level above that of the datum."""

@@ -10,13 +10,11 @@ from jaxtyping import Array, Int
 from jaxshed.numerics.arrays import as_float
 from jaxshed.terrain.drainage import Heights
 from jaxshed.terrain.subgrid.fine import FineGround
-from jaxshed.terrain.subgrid.links import OUTSIDE
+from jaxshed.terrain.subgrid.links import OUTSIDE, PoolLinks
 from jaxshed.terrain.subgrid.network import Places, Pools, Subgrid
 from jaxshed.terrain.subgrid.probes import place_probes
-from jaxshed.terrain.subgrid.steady import SHEET_RATE, TYPICAL
-
-_DAMP_RATE = 1 / 3.6e6
-"""A store starts to dry when it holds less than steady rain at this rate would leave on it. Tuned."""
+from jaxshed.terrain.subgrid.steady import TYPICAL
+from jaxshed.terrain.subgrid.tables import area_passed, store_spreads
 
 
 def assemble(
@@ -54,16 +52,16 @@ def assemble(
     return Subgrid(
         cell=_indices(parts.cell),
         area=as_float(area),
-        pools=_pools(ground, area[: parts.pools]),
+        pools=_pools(ground, area[: parts.pools], manning[: parts.pools]),
         source=_indices(source),
         target=_indices(target),
         reverse=_indices(_reverse(here, there, parts.pools)),
         fall=as_float(storage.bottom[here] - storage.bottom[there]),
         length=as_float(links.length[between]),
+        drive=as_float(links.drive[order]),
         conveyance=jnp.asarray(conveyance),
         coefficient=as_float(coefficient),
         face=_indices(_faces(ground, source, target, links.face[order])),
-        damp=as_float(ground.mean_sheet * (_DAMP_RATE / SHEET_RATE) ** 0.6),
         overflow_pool=_indices(tables.overflow.pool),
         overflow_cell=_indices(tables.overflow.cell),
         overflow=jnp.asarray(tables.overflow.volume),
@@ -80,7 +78,7 @@ def _indices(values: Any) -> Int[Array, "..."]:
     return jnp.asarray(np.asarray(values, np.int32))
 
 
-def _pools(ground: FineGround, area: np.ndarray) -> Pools:
+def _pools(ground: FineGround, area: np.ndarray, manning: np.ndarray) -> Pools:
     storage, links = ground.tables.storage, ground.tables.links
     steady, own = links.steady[:, TYPICAL], np.arange(len(area))
     below, greatest = own.copy(), np.zeros(len(area), steady.dtype)
@@ -93,10 +91,28 @@ def _pools(ground: FineGround, area: np.ndarray) -> Pools:
         depth=as_float(storage.volume / area[:, None]),
         level=as_float(storage.level),
         wet=jnp.asarray(np.maximum(storage.wet / area[:, None], 1), jnp.float32),
+        free=jnp.asarray(_free_outflow(links, len(area)) * manning[:, None] ** 0.6, jnp.float32),
+        weighting=as_float(_weighting(ground)),
         below=_indices(np.where(below == OUTSIDE, len(ground.counts), below)),
         fall=as_float(fall),
         steady_fall=as_float(steady_fall),
     )
+
+
+def _free_outflow(links: PoolLinks, pools: int) -> np.ndarray:
+    flows = (links.drive * np.maximum(column, 0) ** (5 / 3) for column in links.conveyance.T)
+    return np.transpose([np.bincount(links.source, flow, pools) ** 0.6 for flow in flows])
+
+
+def _weighting(ground: FineGround) -> np.ndarray:
+    """Muskingum's X, with which a pool spreads a wave as much as its pixels do (Cunge, 1969).
+
+    A reservoir that delays a wave by K spreads it with the variance K² (1 − 2X). For the pixels that variance
+    is Σ (Q_p / Q) K_p². So X = ½ (1 − 1 / m) for a reach of m equal pixels, and 0 for a single one.
+    """
+    tables, pools = ground.tables, ground.tables.parts.pools
+    spread = store_spreads(tables.parts.store, tables.flow, len(ground.counts)) * area_passed(tables)
+    return np.clip(1 - spread / (ground.mean_sheet * ground.counts) ** 2, 0, 1)[:pools] / 2
 
 
 def _reverse(source: np.ndarray, target: np.ndarray, pools: int) -> np.ndarray:

@@ -31,7 +31,6 @@ _LEVEL = 1e-5
 """Below this slope between two pools, steady flow says nothing of their link."""
 _DROWNED = 2.0
 """A pool's conveyance is half that of level water when it is lifted by this many times its surface's fall."""
-_SILL = 1
 
 
 class PoolLinks(NamedTuple):
@@ -43,6 +42,7 @@ class PoolLinks(NamedTuple):
         conveyance: K^(3/5) at the knots of the source, where Q = K √S. An exit's K includes its slope. The
             entries below a link's sill are negative, such that the line between knots meets zero at the sill.
         steady: The discharge in each steady state.
+        drive: The greatest √S of those states, or 1 for an exit. Zero if none of them flows this way.
         face: One of the pixels' faces in the link.
     """
 
@@ -51,6 +51,7 @@ class PoolLinks(NamedTuple):
     length: Float[np.ndarray, " links"]
     conveyance: Float[np.ndarray, "links knots"]
     steady: Float[np.ndarray, "links states"]
+    drive: Float[np.ndarray, " links"]
     face: Int[np.ndarray, " links"]
 
 
@@ -76,6 +77,7 @@ def link_pools(pixels: Pixels, flow: SteadyFlow, parts: Partition, storage: Stor
         np.empty(count),
         np.empty((count, KNOTS), np.float32),
         np.empty((count, states), np.float32),
+        np.zeros(count),
         np.empty(count, np.int8),
     )
     x, y, fall = _measure_pools(pixels, flow, parts, storage)
@@ -225,7 +227,7 @@ def _corrections(
         net, level = np.maximum(ahead - back, 0), storage.steady_level[pool, state]
         # What passes over a sill that the pool's level does not reach is given to its other links.
         reached = np.sum(net * (sills < level))
-        if reached > 0 and _SILL:
+        if reached > 0:
             net = net * (sills < level) * (net.sum() / reached)
         links.steady[first : first + count, state] = net
         for link in range(count):
@@ -239,6 +241,8 @@ def _corrections(
                 )
                 slope = max(fall, drop[link] / ahead[link] / 2 if net[link] > 0 else 0.0) / length
                 drive, least = slope * mobility(slope * slope), _LEVEL / math.sqrt(SLOPE_FLOOR)
+            if net[link] > 0:
+                links.drive[first + link] = max(links.drive[first + link], drive)
             if conveyance[link] > 0:
                 factor = (net[link] / conveyance[link] * drive + least**2) / (drive**2 + least**2)
                 factors[link, state] = min(max(factor, _CORRECTION[0]), _CORRECTION[1])
@@ -267,7 +271,7 @@ def _tabulate(
         sloping[:], level[:] = 0, 0
         for index, link in enumerate(faces.link):
             pixel, face = faces.pixel[index], faces.face[index]
-            if levels[knot] > sills[link] or not _SILL:
+            if levels[knot] > sills[link]:
                 depth = sloping_depth(flow.slot[pixel], flow.pooled, storage.headroom[pixel], state, lift)
                 sloping[link] += _conveyance(pixels, pixel, face, depth)
                 if lift > 0:
@@ -284,7 +288,7 @@ def _tabulate(
             table[link, knot] = max(value, table[link, knot - 1])
     for link in range(count):
         knot = np.searchsorted(levels, sills[link], side="right")
-        if 0 < knot < KNOTS and (_SILL or table[link, knot - 1] == 0):
+        if 0 < knot < KNOTS:
             table[link, :knot] = (
                 -table[link, knot] * (sills[link] - levels[knot - 1]) / (levels[knot] - sills[link])
             )

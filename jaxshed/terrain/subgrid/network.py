@@ -42,6 +42,8 @@ class Pools(eqx.Module):
         depth: The knots.
         level: The height of a level surface above the pool's lowest pixel.
         wet: The area under water as a multiple of the pool's own, and at least 1.
+        free: (n Q)^(3/5) of all that would leave it at the slopes of steady flow.
+        weighting: Muskingum's X.
         below: The pool that takes most of its steady flow; the number of stores if that leaves the domain.
         fall: From its lowest pixel to that of the pool `below`.
         steady_fall: The same between their levels in steady flow; infinite if nothing flows out.
@@ -50,6 +52,8 @@ class Pools(eqx.Module):
     depth: Float[Array, "pools knots"]
     level: Float[Array, "pools knots"]
     wet: Float[Array, "pools knots"]
+    free: Float[Array, "pools knots"]
+    weighting: Float[Array, " pools"]
     below: Int[Array, " pools"]
     fall: Float[Array, " pools"]
     steady_fall: Float[Array, " pools"]
@@ -103,11 +107,11 @@ class Subgrid(eqx.Module):
             An exit's target is the number of stores.
         reverse: For each link between pools, the one that leads back.
         fall, length: Between the lowest pixels of its two pools, and between their middles.
+        drive: The √S of each link from a pool in steady flow.
         conveyance: (n K)^(3/5) of each link from a pool, at the knots of that pool.
         coefficient: n Q / h^(5/3) of each link from a hillslope.
         face: Where each link stands among the four discharges of the cells, as a flat index. A link within
             a cell has an index past the end.
-        damp: The depth below which part of a store has dried.
         overflow_pool, overflow_cell, overflow: The volume that a pool holds in another cell, at its knots.
         probe: The probe of each cell: a site of the case, or else where most water passes. The outlet's is 0.
         sites, inflows, stages: The probes of the case's sites, and the pools of its boundaries.
@@ -122,10 +126,10 @@ class Subgrid(eqx.Module):
     reverse: Int[Array, " between"]
     fall: Float[Array, " between"]
     length: Float[Array, " between"]
+    drive: Float[Array, " from_pools"]
     conveyance: Float[Array, "from_pools knots"]
     coefficient: Float[Array, " from_hillslopes"]
     face: Int[Array, " links"]
-    damp: Stores
     overflow_pool: Int[Array, " parts"]
     overflow_cell: Int[Array, " parts"]
     overflow: Float[Array, "parts knots"]

@@ -10,9 +10,8 @@ from jaxshed.terrain.subgrid.compiling import compiled
 from jaxshed.terrain.subgrid.fine import FineGround
 from jaxshed.terrain.subgrid.network import Probes
 from jaxshed.terrain.subgrid.pixels import is_open, neighbour
-from jaxshed.terrain.subgrid.steady import RATES, SHEET_RATE, TYPICAL
 from jaxshed.terrain.subgrid.storage import KNOTS, sloping_depth
-from jaxshed.terrain.subgrid.tables import Tables
+from jaxshed.terrain.subgrid.tables import Tables, area_passed
 
 _OWN_STREAM = 0.6
 """A pixel that carries this share of a pool's outflow is on that pool's main stream."""
@@ -28,7 +27,7 @@ def place_probes(
     listed, probe = 1 + np.arange(len(sites)), np.zeros(len(busiest), int)
     probe[busiest >= 0] = np.arange(1 + len(sites), len(pixel))
     probe[parts.cell[parts.store[sites]][::-1]] = listed[::-1]
-    store, pool, passed = parts.store[pixel], parts.pool[pixel], _area_passed(tables)
+    store, pool, passed = parts.store[pixel], parts.pool[pixel], area_passed(tables)
     stream, share = store.copy(), np.minimum(tables.flow.drained[pixel] / passed[store], 1)
     share[(share > _OWN_STREAM) & (store < parts.pools)] = 1
     for index in listed:
@@ -45,15 +44,6 @@ def place_probes(
         share=as_float(share),
     )
     return probes, probe.reshape(ground.cells.shape), listed
-
-
-def _area_passed(tables: Tables) -> np.ndarray:
-    """The area whose steady runoff leaves each store."""
-    count, links, hillslopes = len(tables.parts.cell), tables.links, tables.hillslopes
-    from_pools = np.bincount(links.source, links.steady[:, TYPICAL] / RATES[TYPICAL - 1], count)
-    return np.maximum(
-        from_pools + np.bincount(hillslopes.source, hillslopes.discharge / SHEET_RATE, count), 1e-30
-    )
 
 
 def _own_stream(ground: FineGround, site: int, drained: np.ndarray, passed: np.ndarray) -> tuple[int, float]:

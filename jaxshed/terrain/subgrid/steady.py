@@ -31,7 +31,7 @@ class SteadyFlow(NamedTuple):
     Attributes:
         order: The pixels of the domain, each after all those to which it drains.
         way_down: The face that takes most of a pixel's flow, or `NOWHERE` if that leaves the domain.
-        drained: The area that drains through a pixel, in m².
+        drained: The area that drains through a pixel, in m². On a hillslope, only that of hillslopes.
         is_channel: Whether a pixel is part of a pool's bed, and not of a hillslope.
         sheet: The depth at `SHEET_RATE`.
         slot: Where a pixel stands in `pooled`, or −1 if no channel reaches it.
@@ -95,12 +95,15 @@ def steady_flow(
     del passing
     floodable = _floodable(pixels, order, way_down, is_channel, sheet, (RATES[-1] / SHEET_RATE) ** 0.6)
     valley = np.flatnonzero(floodable).astype(np.int32)
-    side = _side_inflow(pixels, surface, floodable, drained)[valley] + area
+    side = _from_hillslopes(pixels, surface, floodable)[valley]
+    through = drained[valley]
+    # What a channel sheds onto a hillslope goes straight to a pool, so the hillslope's own rain must fill it.
+    np.copyto(drained, _from_hillslopes(pixels, surface, is_channel), where=~is_channel)
     role &= ~np.uint8(SWEPT)
     role[valley] |= SWEPT
     pooled = np.empty((len(valley), 1 + len(RATES)), np.float32)
     pooled[:, 0] = np.where(still[valley] > _PUDDLE / 100, still[valley], 0)
-    amounts, surface, through = still, surface._replace(order=np.empty_like(valley)), drained[valley]
+    amounts, surface = still, surface._replace(order=np.empty_like(valley))
     for state, rate in enumerate(RATES, 1):
         for _ in range(_ROUNDS):
             surface.discharge[valley] = rate * through
@@ -171,13 +174,13 @@ def _floodable(
 
 
 @compiled
-def _side_inflow(pixels: Pixels, surface: Surface, floodable: np.ndarray, drained: Values) -> Values:
-    """The area that drains into each floodable pixel from the others, and not by way of a floodable one."""
-    own, found = np.zeros(len(drained), np.float32), np.empty(5)
+def _from_hillslopes(pixels: Pixels, surface: Surface, valley: np.ndarray) -> Values:
+    """The area that drains to each pixel without crossing the `valley`, its own included."""
+    own, found = np.full(len(valley), pixels.dx * pixels.dy, np.float32), np.empty(5)
     for pixel in surface.order[::-1]:
-        if not floodable[pixel]:
+        if not valley[pixel]:
             shares(pixels, surface, pixel, found)
             for face in range(4):
                 if found[face] > 0 and is_open(pixels, pixel, face):
-                    own[neighbour(pixels, pixel, face)] += found[face] * (own[pixel] + pixels.dx * pixels.dy)
+                    own[neighbour(pixels, pixel, face)] += found[face] * own[pixel]
     return own

@@ -11,7 +11,7 @@ from jaxshed.terrain.subgrid.hillslopes import HillslopeLinks, link_hillslopes
 from jaxshed.terrain.subgrid.links import PoolLinks, link_pools
 from jaxshed.terrain.subgrid.partition import Cells, Partition, partition
 from jaxshed.terrain.subgrid.pixels import Pixels, Values
-from jaxshed.terrain.subgrid.steady import SteadyFlow, steady_flow
+from jaxshed.terrain.subgrid.steady import RATES, SHEET_RATE, TYPICAL, SteadyFlow, steady_flow
 from jaxshed.terrain.subgrid.storage import KNOTS, Storage, tabulate_storage
 
 _HOLLOW = 0.1
@@ -69,6 +69,25 @@ def tabulate(survey: Survey) -> Tables:
     overflow = _overflow(pixels, parts, storage)
     parts = parts._replace(members=parts.members[:0].copy())
     return Tables(flow, parts, storage, links, hillslopes, overflow, initial)
+
+
+def area_passed(tables: Tables) -> np.ndarray:
+    """The area whose steady runoff leaves each store."""
+    count, links, hillslopes = len(tables.parts.cell), tables.links, tables.hillslopes
+    from_pools = np.bincount(links.source, links.steady[:, TYPICAL] / RATES[TYPICAL - 1], count)
+    return np.maximum(
+        from_pools + np.bincount(hillslopes.source, hillslopes.discharge / SHEET_RATE, count), 1e-30
+    )
+
+
+@compiled
+def store_spreads(store: np.ndarray, flow: SteadyFlow, count: int) -> np.ndarray:
+    """The sum over each store's pixels of the square of the steady depth, over the area drained."""
+    sums = np.zeros(count)
+    for pixel, index in enumerate(store):
+        if index >= 0:
+            sums[index] += np.float64(flow.sheet[pixel]) ** 2 / flow.drained[pixel]
+    return sums
 
 
 @compiled
