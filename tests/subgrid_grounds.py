@@ -73,8 +73,10 @@ def valley(side, slope, bend=0.12):
 
 def river(folder, side, discharge=25.0):
     """A steady flood that leaves its channel."""
-    inflow = {"at": point(side, 0, side // 2), "discharge": f"{discharge} m3/s"}
-    return _case(folder, valley(side, 0.002), DRY, 2 * side, 0.04, inflow=[inflow])
+    bed = valley(side, 0.002)
+    bed[0] += 5
+    inflow = {"at": point(side, 1, side // 2), "discharge": f"{discharge} m3/s"}
+    return _case(folder, bed, DRY, 2 * side, 0.04, inflow=[inflow])
 
 
 def lake(folder, side):
@@ -104,4 +106,4 @@ def backwater(folder, side, rise=1.6):
     bed = valley(side, 0.004)
     low = bed[-1].min()
     (folder / "stage.csv").write_text(f"time [min],level [m]\n0,{low}\n60,{low + rise}\n90,{low + rise}\n")
-    return _case(folder, bed, DRY, 90, stage=[{"edge": "south", "level": str(folder / "stage.csv")}])
+    return _case(folder, bed, DRY, 90, stage=[{"edge": "south", "level": {"file": str(folder / "stage.csv")}}])

@@ -26,6 +26,8 @@ from jaxshed.physics.stores import AbstractStores, FlatCells, Sites
 from jaxshed.terrain.grid import Faces
 from jaxshed.terrain.subgrid.network import Links, Reading, Stores, Subgrid, add_up, take
 
+_STILL = 1e-5
+"""Below this slope, the water between two pools counts as level."""
 _MOST_DRIVE = 1.25
 """Water is held back only from the flow at up to this multiple of the steady √S, so that X stays below 1."""
 
@@ -101,7 +103,8 @@ class SubgridStores(AbstractStores):
     def discharge(self, depth: Stores) -> Faces:
         reading = self.subgrid.reading(depth)
         level = reading.of(self.subgrid.pools.level)
-        flow = self.along_links(depth, reading, self.falls(level, level), 0 * level)
+        conveyance = self.conveyance(reading)
+        flow = self.along_links(depth, conveyance, conveyance, self.falls(level, level), 0 * level)
         return (flow * self.of_source(1 / self.parameter("manning")),)
 
     def falls(self, level: Array, beyond: Array, datum: Array | None = None) -> Array:
@@ -117,21 +120,29 @@ class SubgridStores(AbstractStores):
         within = jnp.abs(wanted) < free
         return jnp.where(within, divide(wanted, jnp.where(within, free, 1)), jnp.sign(wanted))
 
+    def conveyance(self, reading: Reading) -> Array:
+        """n K of each link from a pool."""
+        table = self.subgrid.conveyance
+        return power_5_3(ramp(reading.rows(self.subgrid.source[: len(table)]).of(table)))
+
     def along_links(
-        self, depth: Stores, reading: Reading, falls: Array, held_back: Array, lagged: bool = False
+        self, depth: Stores, conveyance: Array, beyond: Array, falls: Array, held_back: Array, lagged: bool = False
     ) -> Links:
-        """n Q. `lagged` hides the slope under the root from differentiation."""
-        subgrid, from_pools = self.subgrid, len(self.subgrid.conveyance)
-        pools = subgrid.source[:from_pools]
-        conveyance = power_5_3(ramp(reading.rows(pools).of(subgrid.conveyance)))
+        """n Q. `beyond` is `conveyance` again, for the links that lead back.
+
+        `lagged` hides the slope under the root from differentiation.
+        """
+        subgrid, exits, floor = self.subgrid, (0, len(conveyance) - len(falls)), self.model.routing.slope_floor
         slope = ramp(falls) / subgrid.length
-        steepness = (lax.stop_gradient(slope) if lagged else slope) ** 2 + self.model.routing.slope_floor**2
-        drive = jnp.pad(
-            slope * inverse_fourth_root(steepness), (0, from_pools - len(falls)), constant_values=1
-        )
+        steepness = (lax.stop_gradient(slope) if lagged else slope) ** 2
+        drive = jnp.pad(slope * inverse_fourth_root(steepness + floor**2), exits, constant_values=1)
         usual = jnp.minimum(drive, _MOST_DRIVE * subgrid.drive)
-        sheets = subgrid.coefficient * take(power_5_3(ramp(depth)), subgrid.source[from_pools:])
-        return jnp.concatenate([conveyance * (drive - take(held_back, pools) * usual), sheets])
+        # Level water has one conveyance both ways, or Newton's method would rock a lake.
+        excess = ramp(conveyance[: len(falls)] - take(beyond, subgrid.reverse))
+        conveyance -= jnp.pad(excess * _STILL**2 / (slope**2 + _STILL**2), exits)
+        pooled = conveyance * (drive - take(held_back, subgrid.source[: len(drive)]) * usual)
+        sheets = subgrid.coefficient * take(power_5_3(ramp(depth)), subgrid.source[len(drive) :])
+        return jnp.concatenate([pooled, sheets])
 
     def of_source(self, values: Field) -> Field:
         return take(values, self.subgrid.source) if jnp.ndim(values) else values

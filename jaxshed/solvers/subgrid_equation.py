@@ -38,14 +38,15 @@ class SubgridEquation(AbstractStepEquation):
     def transfer(self, x: Stores, *beyond: Stores, lagged: bool = False) -> Faces:
         """`beyond`, if given, stands for x in the pools at which links end."""
         stores = SubgridStores(self.balance.model)
-        reading, rise, held_back = materialise(self._pools, x)
-        falls = stores.falls(rise, self._rise(*beyond)[1] if beyond else rise, self.falls)
-        return (self.rate * stores.along_links(self.datum + x, reading, falls, held_back, lagged),)
+        conveyance, rise, held_back = self._pools(x)
+        opposing, rise_beyond, _ = self._pools(*beyond) if beyond else (conveyance, rise, None)
+        falls = stores.falls(rise, rise_beyond, self.falls)
+        return (self.rate * stores.along_links(self.datum + x, conveyance, opposing, falls, held_back, lagged),)
 
-    def _pools(self, x: Stores) -> tuple[Reading, Array, Array]:
-        stores, (reading, rise) = SubgridStores(self.balance.model), self._rise(x)
+    def _pools(self, x: Stores) -> tuple[Array, Array, Array]:
+        stores, (reading, rise) = SubgridStores(self.balance.model), materialise(self._rise, x)
         filling = self.filling * (self.datum - self.balance.unchanged + x)[: len(rise)]
-        return reading, rise, stores.held_back(reading, filling)
+        return materialise(lambda: (stores.conveyance(reading), rise, stores.held_back(reading, filling)))
 
     def _rise(self, x: Stores) -> tuple[Reading, Array]:
         """Each pool's place in its tables, and the height of its level above that of the datum."""

@@ -22,7 +22,7 @@ from jaxshed.terrain.subgrid.pixels import (
     width,
 )
 from jaxshed.terrain.subgrid.steady import SteadyFlow
-from jaxshed.terrain.subgrid.storage import KNOTS, Storage, sloping_depth
+from jaxshed.terrain.subgrid.storage import KNOTS, Storage, greatest_level, sloping_depth
 
 OUTSIDE = -1
 _CORRECTION = (0.02, 20.0)
@@ -132,7 +132,7 @@ def _measure_pools(pixels: Pixels, flow: SteadyFlow, parts: Partition, storage: 
             if flow.is_channel[pixel]:
                 measures[0, pool] += pixel % pixels.columns * pixels.dx
                 measures[1, pool] += pixel // pixels.columns * pixels.dy
-                level = pixels.bed[pixel] - storage.headroom[pixel]
+                level = greatest_level(pixels, flow, pixel) - storage.headroom[pixel]
                 count, low, high = count + 1, min(low, level), max(high, level)
         measures[:2, pool] /= count
         measures[2, pool] = high - low

@@ -8,13 +8,15 @@ from jaxtyping import Float
 from jaxshed.terrain.subgrid.compiling import compiled, kernel
 from jaxshed.terrain.subgrid.partition import Partition
 from jaxshed.terrain.subgrid.pixels import Pixels, Values, is_open, neighbour
-from jaxshed.terrain.subgrid.steady import SteadyFlow
+from jaxshed.terrain.subgrid.steady import NOWHERE, SteadyFlow
 
 KNOTS = 24
 _BEYOND_STEADY = (2.0, 4.0, 10.0)
 """Knots at these multiples of the greatest steady volume follow the conveyance of larger floods."""
 _FREEBOARD = 1.0
 """In m: the last knot is this far above all of a pool's ground."""
+_MAIN_STREAM = 0.25
+"""A pool's main stream is its pixels that carry at least this share of what the busiest one does."""
 _SHALLOW = 0.02
 """In m. The error of a table is judged against at least this depth of water on one pixel."""
 
@@ -33,8 +35,7 @@ class Storage(NamedTuple):
         lift: Beyond the last steady state, the height by which its surface is raised.
         wet: The area under the sloping surface, in m².
         steady_level: `level` at each steady state.
-        headroom: For each pixel, its height above the surface of the last steady state. That surface goes on
-            level under the hillslopes.
+        headroom: For each pixel, the lift at which the pool's main stream reaches it, or the water on it.
     """
 
     bottom: Float[np.ndarray, " pools"]
@@ -60,7 +61,7 @@ def tabulate_storage(pixels: Pixels, flow: SteadyFlow, parts: Partition, initial
         np.empty(shape, single),
         np.empty(shape, single),
         np.empty((pools, states)),
-        _headroom(pixels, flow),
+        _headroom(pixels, flow, parts),
     )
     for pool in range(pools):
         members = parts.members[parts.starts[pool] : parts.starts[pool + 1]]
@@ -89,7 +90,8 @@ def tabulate_storage(pixels: Pixels, flow: SteadyFlow, parts: Partition, initial
                 place, lift = upper - 1 + part, 0.0
                 wet = covered[upper - 1] + part * (covered[upper] - covered[upper - 1])
             else:
-                place, (lift, wet) = float(states), _surface(above, lifting, volume)
+                place, (lift, wet) = float(states), _surface(above, lifting, volume - steady[-1])
+                wet = max(wet, covered[-1])
             storage.state[pool, knot], storage.lift[pool, knot] = place, max(lift, 0.0)
             storage.wet[pool, knot] = wet * area
     return storage
@@ -99,7 +101,7 @@ def tabulate_storage(pixels: Pixels, flow: SteadyFlow, parts: Partition, initial
 def sloping_depth(slot: int, pooled: np.ndarray, headroom: float, state: float, lift: float) -> float:
     """The depth of a pool's sloping surface at a pixel. Where the pixel is dry it may be negative."""
     if state >= pooled.shape[1]:
-        return lift - headroom
+        return lift - headroom if slot < 0 or pooled[slot, -1] == 0 else pooled[slot, -1] + max(lift - headroom, 0)
     if slot < 0:
         return 0.0
     upper = int(state)
@@ -108,15 +110,32 @@ def sloping_depth(slot: int, pooled: np.ndarray, headroom: float, state: float, 
 
 
 @compiled
-def _headroom(pixels: Pixels, flow: SteadyFlow) -> Values:
-    headroom = np.zeros(len(pixels.bed), np.float32)
+def _headroom(pixels: Pixels, flow: SteadyFlow, parts: Partition) -> Values:
+    """A flood beyond the steady ones raises the main stream along its length, and is level across it."""
+    pools, headroom = len(parts.starts) - 1, flow.drained.copy()
+    for index, pixel in enumerate(flow.fed):
+        headroom[pixel] += flow.fed_share[index] * len(headroom) * pixels.dx * pixels.dy
+    most, highest = np.zeros(pools), np.full(pools, -np.inf)
+    for pixel, pool in enumerate(parts.pool):
+        if pool >= 0 and flow.is_channel[pixel]:
+            most[pool] = max(most[pool], headroom[pixel])
+    for pixel, pool in enumerate(parts.pool):
+        if pool >= 0 and flow.is_channel[pixel] and headroom[pixel] >= _MAIN_STREAM * most[pool]:
+            headroom[pixel], highest[pool] = 0, max(highest[pool], greatest_level(pixels, flow, pixel))
     for pixel in flow.order:
-        if flow.slot[pixel] >= 0 and flow.pooled[flow.slot[pixel], -1] > 0:
-            headroom[pixel] = -flow.pooled[flow.slot[pixel], -1]
-        elif not flow.is_channel[pixel]:
-            below = neighbour(pixels, pixel, flow.way_down[pixel])
-            headroom[pixel] = max(headroom[below] + (pixels.bed[pixel] - pixels.bed[below]), 0)
+        if headroom[pixel] > 0:
+            pool, face, base = parts.pool[pixel], flow.way_down[pixel], highest[parts.pool[pixel]]
+            if face != NOWHERE and parts.pool[neighbour(pixels, pixel, face)] == pool:
+                below = neighbour(pixels, pixel, face)
+                base = greatest_level(pixels, flow, below) - headroom[below]
+            headroom[pixel] = max(greatest_level(pixels, flow, pixel) - base, 0)
     return headroom
+
+
+@kernel
+def greatest_level(pixels: Pixels, flow: SteadyFlow, pixel: int) -> float:
+    """The height of the water in the last steady state, or of the ground where that leaves it dry."""
+    return pixels.bed[pixel] + (flow.pooled[flow.slot[pixel], -1] if flow.slot[pixel] >= 0 else 0)
 
 
 @compiled
