@@ -69,16 +69,21 @@ def check_keys(arguments: argparse.Namespace) -> None:
 
 
 def load(
-    path: Path, overrides: Sequence[str], parameters: Path | None = None, *, quiet: bool = False
+    path: Path,
+    overrides: Sequence[str],
+    parameters: Path | None = None,
+    resume: Path | None = None,
+    *,
+    quiet: bool = False,
 ) -> Case:
     """Read a case and any fitted parameters, with JAX set to its precision, and print its warnings."""
     import jax
 
-    from jaxshed.case.load import load_case
+    from jaxshed.workflows.loading import load_for
 
     _use_compilation_cache()
     jax.config.update("jax_enable_x64", True)
-    case = load_case(path, overrides)
+    case = load_for(path, overrides, parameters, resume)
     jax.config.update("jax_enable_x64", case.precision == "float64")
     if parameters is not None:
         from jaxshed.workflows.fitted import with_parameters

@@ -45,7 +45,7 @@ def run_into(
 
     with common.interruptible():
         check_folder(folder, RESULT_FILES)
-        case = common.load(path, overrides, parameters)
+        case = common.load(path, overrides, parameters, resume)
         results = run(case, resume=resume, checkpoint=folder if devices.is_writer() else None)
     if not devices.leave():
         return

@@ -1,5 +1,7 @@
 """A watershed and its storm."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -15,7 +17,7 @@ from jaxshed.physics.parameters import INITIAL_STATES, LOSS_MODELS, LOSS_PARAMET
 from jaxshed.physics.routing import AbstractRouting, DiffusiveRouting
 from jaxshed.runtime.tracing import is_concrete
 from jaxshed.terrain.grid import Faces, Grid, total
-from jaxshed.terrain.subgrid.network import Subgrid
+from jaxshed.terrain.subgrid.network import Stores, Subgrid
 
 
 class Model(eqx.Module):
@@ -71,14 +73,25 @@ class Model(eqx.Module):
         return np.zeros((), self.manning.dtype) if value is None else value  # type: ignore[return-value]
 
     def with_parameters(self, **values: ArrayLike) -> "Model":
-        """A copy with other values of `manning`, the loss model's parameters, or the two initial states."""
+        """A copy with other values of `manning`, the loss model's parameters, or the two initial states.
+
+        With sub-grid terrain, a field sets the mean of each cell and keeps the pattern within it. A number
+        holds everywhere.
+        """
         new = [as_float(value) for value in values.values()]
         model = eqx.tree_at(lambda model: [model._held(name) for name in values], self, new, is_leaf=_is_none)
         for name, value in zip(values, new, strict=True):
             if PARAMETERS[name].bounded and is_concrete(value):
                 # A negative value passes, so that central differences can be taken at zero.
                 _check_values(name, np.maximum(np.asarray(value), 0))
+        uniform = {name for name, value in zip(values, new, strict=True) if not value.ndim}
+        if self.subgrid is not None and uniform & (relative := self.subgrid.relative).keys():
+            return model._with_relative({name: relative[name] for name in relative.keys() - uniform})
         return model
+
+    def _with_relative(self, relative: dict[str, Stores]) -> "Model":
+        assert self.subgrid is not None
+        return eqx.tree_at(lambda model: model.subgrid, self, replace(self.subgrid, relative=relative))
 
     def _held(self, name: str) -> Field | None:
         owner = self.soil if PARAMETERS.get(name) in LOSS_PARAMETERS else self

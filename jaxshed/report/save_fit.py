@@ -15,7 +15,8 @@ from jaxshed.io.writers import write_json
 from jaxshed.physics.parameters import PARAMETERS
 from jaxshed.report.calibration_page import calibration_page
 from jaxshed.results.formats import map_file
-from jaxshed.results.parameters_file import Ground, in_unit, parameters_text
+from jaxshed.results.ground import Ground
+from jaxshed.results.parameters_file import in_unit, parameters_text
 from jaxshed.workflows.calibration import summarise_fit
 from jaxshed.workflows.fitted import class_maps
 

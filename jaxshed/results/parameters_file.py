@@ -3,13 +3,11 @@
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import tomli_w
-from rasterio.transform import xy
 
-from jaxshed.case.case import Case
 from jaxshed.errors import InputError
 from jaxshed.inference.calibration.parameters import Parameters
 from jaxshed.inference.calibration.patterns import Layout, Term
@@ -17,6 +15,7 @@ from jaxshed.io.switch import whole_set
 from jaxshed.io.text import naming, read_text, suggest
 from jaxshed.io.units import parse_quantity, unit_size
 from jaxshed.physics.parameters import PARAMETERS
+from jaxshed.results.ground import KINDS, Ground
 from jaxshed.uncertainty.sources import Source
 
 FORMAT_VERSION = 1
@@ -28,43 +27,6 @@ _HEADER = """\
 # `lower` and `upper` bound the 95 % interval, and are not read back.
 
 """
-
-
-class Ground(NamedTuple):
-    """What identifies a watershed at any resolution. Lengths are in m.
-
-    `heights` are the mean and standard deviation of the bed, and its rise over one standard deviation of the
-    position, to the east and to the north.
-    """
-
-    cells: int
-    area_m2: float
-    centre: list[float]
-    heights: list[float]
-
-    @classmethod
-    def of(cls, case: Case) -> "Ground":
-        rows, columns = np.nonzero(np.isfinite(case.bed))
-        place, bed = np.array(xy(case.transform, rows, columns)), case.bed[rows, columns]
-        tilt = (place - place.mean(1, keepdims=True)) @ (bed - bed.mean()) / len(bed)
-        heights = np.array([bed.mean(), bed.std(), *(tilt / np.maximum(place.std(1), 1e-9))])
-        return cls(len(bed), round(case.area, 3), place.mean(1).round(3).tolist(), heights.round(4).tolist())
-
-    def resembles(self, other: "Ground") -> bool:
-        """Whether the two differ by no more than resampling and conditioning would explain."""
-        rim = max(self.cells, 1) ** -0.5 + max(other.cells, 1) ** -0.5 if self.cells != other.cells else 0
-        slack = 0.02 + 2 * rim
-        return bool(
-            abs(self.area_m2 - other.area_m2) <= slack * self.area_m2
-            and np.hypot(*np.subtract(self.centre, other.centre)) <= slack * self.area_m2**0.5
-            and np.abs(np.subtract(self.heights, other.heights)).max() <= slack * self.heights[1] + 0.01
-        )
-
-    def __str__(self) -> str:
-        return (
-            f"{self.area_m2 / 1e6:.4g} km2 around ({self.centre[0]:.0f}, {self.centre[1]:.0f}), "
-            f"at a height of {self.heights[0]:.2f} ± {self.heights[1]:.2f} m"
-        )
 
 
 def in_unit(name: str, value: float) -> float:
@@ -107,11 +69,7 @@ def read_parameters(path: Path) -> tuple[Parameters, Ground, str]:
             content = tomllib.loads(text)
             if (found := content["format_version"]) > FORMAT_VERSION:
                 raise InputError(f"has format version {found}. Upgrade jaxshed to read it.")
-            ground = content["ground"]
-            centre, heights = (
-                np.array(ground[k], float).reshape(n) for k, n in (("centre", 2), ("heights", 4))
-            )
-            ground = Ground(int(ground["cells"]), float(ground["area_m2"]), centre.tolist(), heights.tolist())
+            ground = _ground(content["ground"])
             return _parameters(content), ground, str(content["fit"]["status"])
         except InputError:
             raise
@@ -121,6 +79,15 @@ def read_parameters(path: Path) -> tuple[Parameters, Ground, str]:
                 f"cannot be read as fitted parameters ({cause}). Give the parameters.toml that "
                 "`jaxshed calibrate` wrote."
             ) from None
+
+
+def _ground(table: Mapping[str, Any]) -> Ground:
+    centre, heights = (np.array(table[k], float).reshape(n) for k, n in (("centre", 2), ("heights", 4)))
+    cells, kind = int(table["cells"]), table.get("kind", "")
+    if kind not in ("", *KINDS):
+        raise ValueError(f"ground.kind is none of {', '.join(KINDS)}")
+    pixels = int(table["pixels"]) if kind == "subgrid" else cells
+    return Ground(cells, float(table["area_m2"]), centre.tolist(), heights.tolist(), kind, pixels)
 
 
 def _parameters(content: Mapping[str, Any]) -> Parameters:

@@ -16,7 +16,7 @@ STATE_FILE = "state.npz"
 STATE_VERSION = 1
 _ABOUT, _EVENT = "about", "event"
 _FACTS = ("start", "terrain", "settings")
-_LATER_FACTS = ("code", "saved_ns")
+_LATER_FACTS = ("code", "saved_ns", "subgrid")
 """A state of release 0.1.0 has none of these."""
 _TIMES = ("times", "map_times", "probe_times", "forcing")
 
@@ -27,7 +27,7 @@ class SavedState:
 
     Attributes:
         about: The start of the event; digests of the terrain, of the code and of all else but the forcing;
-            and when it was saved.
+            whether it had sub-grid terrain; and when it was saved.
         event: The run's times, a signature of its forcing, and its rain and readings.
         jobs: By key, each simulation's states, covariance factor and outputs so far.
     """
@@ -45,6 +45,10 @@ class SavedState:
     def saved_ns(self) -> int:
         """When it was saved, or 0 if it does not say. A file's own times change when it is copied."""
         return int(self.about.get("saved_ns", 0))
+
+    @property
+    def has_subgrid(self) -> bool:
+        return bool(self.about.get("subgrid"))
 
     def outputs(self, record: str, variable: str) -> list[tuple[Arrays, np.ndarray]]:
         """Each simulation with its values of a variable in "series" or "maps", and not their derivatives."""

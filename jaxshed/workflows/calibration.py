@@ -18,12 +18,12 @@ from jaxshed.inference.calibration.patterns import Classes
 from jaxshed.io.text import naming
 from jaxshed.observations.scores import scores
 from jaxshed.physics.parameters import PARAMETERS
-from jaxshed.results.parameters_file import Ground
+from jaxshed.results.ground import Ground
 from jaxshed.results.summary import versions
 from jaxshed.results.text import run_name
 from jaxshed.runtime.need import Need
 from jaxshed.uncertainty.sources import Uncertainty
-from jaxshed.workflows.fitted import class_maps
+from jaxshed.workflows.fitted import classes_of_cells, classes_within
 from jaxshed.workflows.gauges import gauges_of
 
 FORMAT_VERSION = 1
@@ -52,17 +52,17 @@ def calibration_need(cases: Sequence[Case], by_class: bool, optimiser: str, loss
 def _problem(cases: Sequence[Case], by_class: bool) -> tuple[list[Event], Uncertainty, Classes]:
     if not cases:
         raise InputError("There is no case to fit. Give at least one.")
-    first, events = cases[0], []
+    first, ground, events = cases[0], Ground.of(cases[0]), []
     for case, name in zip(cases, event_names(cases), strict=True):
         with naming(case.path or name):
-            if Ground.of(case) != Ground.of(first) or case.precision != first.precision:
+            if Ground.of(case) != ground or case.precision != first.precision:
                 raise InputError(
                     f"differs from {first.path or 'the first case'} in terrain or precision. Give all events "
-                    "the same [terrain] and run.precision."
+                    "the same [terrain] and run.precision, and on coarse cells the same solver and routing."
                 )
             events.append(_event(case, name))
     prior, owner = _prior(cases)
-    return events, prior, class_maps(owner) if by_class else {}
+    return events, prior, classes_of_cells(owner) if by_class else {}
 
 
 def event_names(cases: Sequence[Case]) -> list[str]:
@@ -94,7 +94,8 @@ def _event(case: Case, name: str) -> Event:
         )
     # Steps end on the output times. Totals need none, and a dry day then takes a few steps.
     times = case.times if gauges else case.times[-1:]
-    return Event(case.model, times, [*gauges, *totals], sites=case.cells, solver=case.solver, name=name)
+    options = {"sites": case.cells, "solver": case.solver, "name": name, "_classes": classes_within(case)}
+    return Event(case.model, times, [*gauges, *totals], **options)
 
 
 def _total(site: Site, column: int) -> Total:

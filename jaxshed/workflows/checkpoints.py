@@ -21,7 +21,7 @@ from jaxshed.runtime.store import AbstractStore, Arrays
 
 INTERVAL = 30.0
 """The seconds between checkpoints, or more if writing them would take over a twentieth of the time."""
-_KEYED_APART = {"grid", "rain", "inflow", "stage"}
+_KEYED_APART = {"grid", "subgrid", "rain", "inflow", "stage"}
 _ERRORS_OF_RAIN = {"edges", "factors"}
 
 
@@ -95,8 +95,10 @@ def digest(leaves: Any) -> str:
 
 
 def ground_key(model: Model) -> str:
-    """The first half of a job's key: its grid, and the kinds of law, which the numbers alone do not show."""
-    return digest((model.grid, model.grid.dx, model.grid.dy, repr(model.routing), type(model.soil).__name__))
+    """The first half of a job's key: its terrain, and the names that the numbers alone do not show."""
+    grid, subgrid = model.grid, model.subgrid
+    names = repr(model.routing), type(model.soil).__name__, sorted(subgrid.relative if subgrid else ())
+    return digest((grid, grid.dx, grid.dy, names, subgrid))
 
 
 def with_ground_keys(jobs: Mapping[str, Arrays], model: Model) -> dict[str, Arrays]:
@@ -141,6 +143,6 @@ def _is_model(node: object) -> bool:
 
 
 def _tells_jobs_apart(path: Any) -> bool:
-    """The grid has its own half of the key. Forcing is left out, since more rain may follow."""
+    """The terrain has its own half of the key. Forcing is left out, since more rain may follow."""
     names = [getattr(part, "name", None) for part in path]
     return names[-1] in _ERRORS_OF_RAIN or not _KEYED_APART & set(names)

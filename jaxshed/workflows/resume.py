@@ -10,9 +10,11 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from jaxshed.case.averaging import asks_for_subgrid, averaged
 from jaxshed.case.case import Case, Readings, Site
 from jaxshed.errors import InputError
 from jaxshed.io.switch import whole_set
+from jaxshed.io.text import naming
 from jaxshed.numerics.arrays import as_float
 from jaxshed.physics.forcing.rain import Rain
 from jaxshed.physics.forcing.splice import splice
@@ -42,20 +44,35 @@ def event_of(case: Case) -> SavedState:
 
 def resumed(case: Case, folder: Path, out: Path | None) -> tuple[Case, SavedState]:
     """The case with what the state in `folder` knows of the past, and the state from which to run it."""
-    paths = [path for path in (whole_set(folder)(STATE_FILE), *checkpoint_paths(folder)) if path.is_file()]
-    if not paths:
+    if not (paths := _state_paths(folder)):
         if out is None or out.resolve() != folder.resolve():
             raise InputError(
                 f"{folder} holds no saved state. Give --resume the --out folder of an earlier run. If that "
                 "run stopped before its first checkpoint, nothing is lost: run without --resume."
             )
         return _warned(case, f"{folder} holds no saved state yet, {_AFRESH}"), event_of(case)
+    states, faults = _read(paths)
     facts = facts_of(case)
-    saved, notices = _newest(paths, facts)
+    path = _newest(states, facts)
+    if facts["subgrid"] and not states[path].has_subgrid and not _needs_subgrid(case):
+        case = _on_averaged_cells(case, path)
+        path = _newest(states, facts := facts_of(case))
+    _check_event(path, saved := states[path], facts)
+    notices = [f"{bad} cannot be read, so the run goes on from {path}." for bad in faults]
     case = replace(case, sites=tuple(_with_past_readings(s, saved) for s in case.sites))
     case, jobs = _with_saved_jobs(_with_past_rain(_warned(case, *notices), saved), saved, facts)
     event = event_of(case)
     return case, replace(event, about={**event.about, "saved_ns": saved.saved_ns}, jobs=jobs)
+
+
+def holds_terrain(folder: Path, case: Case) -> bool:
+    """Whether the folder has a state on the case's own cells."""
+    states, terrain = _read(paths)[0] if (paths := _state_paths(folder)) else {}, facts_of(case)["terrain"]
+    return any(state.about["terrain"] == terrain for state in states.values())
+
+
+def _state_paths(folder: Path) -> list[Path]:
+    return [path for path in (whole_set(folder)(STATE_FILE), *checkpoint_paths(folder)) if path.is_file()]
 
 
 def _with_saved_jobs(case: Case, saved: SavedState, facts: dict[str, Any]) -> tuple[Case, dict[str, Arrays]]:
@@ -73,8 +90,32 @@ def _with_saved_jobs(case: Case, saved: SavedState, facts: dict[str, Any]) -> tu
     return case, with_ground_keys(jobs, case.model)
 
 
-def _newest(paths: list[Path], facts: dict[str, Any]) -> tuple[SavedState, list[str]]:
-    """The latest of a folder's states that is of this event, and warnings of those that cannot be read."""
+def _needs_subgrid(case: Case) -> bool:
+    """Whether the case asks for sub-grid terrain, or has values that were fitted on it."""
+    if "parameters" in case.settings:
+        from jaxshed.results.parameters_file import read_parameters
+
+        if read_parameters(Path(case.settings["parameters"]))[1].kind == "subgrid":
+            return True
+    return asks_for_subgrid(case)
+
+
+def _on_averaged_cells(case: Case, state: Path) -> Case:
+    with naming(state):
+        flat = averaged(case)
+    if "parameters" in case.settings:
+        from jaxshed.workflows.fitted import with_parameters
+
+        flat = replace(with_parameters(flat, case.settings["parameters"]), method=case.method)
+    return _warned(
+        flat,
+        f"{state} was saved on cells that average the DEM's pixels, so this run averages them too "
+        "(terrain.subgrid = false). To move on to sub-grid terrain, run the whole event without --resume.",
+    )
+
+
+def _read(paths: list[Path]) -> tuple[dict[Path, SavedState], list[Path]]:
+    """The states, and the files that cannot be read."""
     states, faults = {}, {}
     for path in paths:
         try:
@@ -83,6 +124,11 @@ def _newest(paths: list[Path], facts: dict[str, Any]) -> tuple[SavedState, list[
             faults[path] = error
     if not states:
         raise faults[paths[0]]
+    return states, list(faults)
+
+
+def _newest(states: dict[Path, SavedState], facts: dict[str, Any]) -> Path:
+    """The latest of a folder's states, and if there is one, of this event."""
 
     def rank(path: Path) -> tuple[Any, ...]:
         state = states[path]
@@ -90,11 +136,20 @@ def _newest(paths: list[Path], facts: dict[str, Any]) -> tuple[SavedState, list[
         # The last two decide between states of release 0.1.0, which do not say when they were saved.
         return same["terrain"], _starts_alike(state, facts), state.saved_ns, state.end, same["settings"]
 
-    saved = states[path := max(states, key=rank)]
+    return max(states, key=rank)
+
+
+def _check_event(path: Path, saved: SavedState, facts: dict[str, Any]) -> None:
+    if saved.has_subgrid != facts["subgrid"]:
+        then, now = ("with", "none") if saved.has_subgrid else ("without", "it")
+        raise InputError(
+            f"{path} was saved {then} sub-grid terrain, and this case has {now}. Give the case the "
+            "terrain.subgrid, terrain.cell_size, solver and parameters of that run, or run without --resume."
+        )
     if saved.about["terrain"] != facts["terrain"]:
         raise InputError(
-            f"{path} was saved on another terrain, or in another precision. Give --resume the results of "
-            "this watershed, or run without it."
+            f"{path} was saved on another terrain or cell size, or in another precision. Give --resume the "
+            "results of this watershed, or run without it."
         )
     if not _starts_alike(saved, facts):
         start = saved.about["start"]
@@ -104,7 +159,6 @@ def _newest(paths: list[Path], facts: dict[str, Any]) -> tuple[SavedState, list[
             f"{facts['start'] or 'no date'}. To go on with that event, {remedy}, "
             "and count run.duration from there."
         )
-    return saved, [f"{bad} cannot be read, so the run goes on from {path}." for bad in faults]
 
 
 def _starts_alike(saved: SavedState, facts: dict[str, Any]) -> bool:
@@ -136,7 +190,9 @@ def _with_past_rain(case: Case, saved: SavedState) -> Case:
     past = Rain(as_float(saved.event["rain_times"]), as_float(saved.event["rain_rates"]))
     rain = splice(past, case.model.rain, since)
     model = eqx.tree_at(lambda model: model.rain, case.model, rain)
-    means = np.asarray(rain.rates)[:, np.isfinite(case.bed)].mean(1) if rain.rates.ndim > 1 else rain.rates
+    means = np.asarray(rain.rates)
+    if means.ndim > 1:
+        means = means[:, case.domain.inside] @ case.domain.weights[case.domain.inside]
     fallen = np.interp(case.times, rain.times, np.append(0, np.cumsum(means * np.diff(rain.times))))
     notice = f"The case has no rain in the first {since / 60:g} min, so that of the saved run is kept."
     if since * (1 + 1e-6) < min(first, case.times[-1]):

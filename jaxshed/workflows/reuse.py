@@ -11,6 +11,7 @@ from jaxshed.case.case import Case
 from jaxshed.numerics.arrays import as_float
 from jaxshed.physics.forcing.padding import padded
 from jaxshed.physics.model import Model
+from jaxshed.physics.subgrid import stores_of
 from jaxshed.results.datasets import start_of
 from jaxshed.results.state import SavedState
 from jaxshed.runtime.cache import cached_jit, code_digest
@@ -28,10 +29,13 @@ def facts_of(case: Case) -> dict[str, Any]:
     model = case.model
     settings = [repr(case.solver), repr(model.routing), repr(case.settings["uncertainty"]), _SALT]
     values = [model.parameter(name) for name in model.parameter_names], model.routing, case.cells
+    # The tables hold the maps of soil and roughness, and the pixels of the sites and the boundaries.
+    pixels = None if case.domain.pixels is None else case.domain.pixels.terrain.bed
     return {
         "start": start_of(case),
-        "terrain": digest(model.grid),
-        "settings": digest((settings, values)),
+        "terrain": digest((model.grid, pixels)),
+        "settings": digest((settings, values, model.subgrid)),
+        "subgrid": model.subgrid is not None,
         "code": code_digest(),
     }
 
@@ -105,11 +109,12 @@ def _is_repeated(case: Case, saved: SavedState) -> bool:
 
 @cached_jit
 def _sums(model: Model, spans: Array) -> Array:
-    grid = model.grid
-    weights = 1.5 + jnp.sin(jnp.arange(grid.mask.size, dtype=spans.dtype)).reshape(grid.shape)
+    stores = stores_of(model)
+    ones = stores.fill(as_float(1))
+    weights = 1.5 + jnp.sin(jnp.arange(ones.size, dtype=spans.dtype)).reshape(ones.shape)
 
     def between(span: Array) -> Array:
-        planes = grid.fill(model.rain.depth(*span)), model.supply(*span), model.hold(0 * weights, span[1])
+        planes = stores.fill(model.rain.depth(*span)), stores.supply(*span), stores.hold(0 * weights, span[1])
         return jnp.stack([jnp.sum(weights * plane) for plane in planes])
 
     return jax.lax.map(between, spans)

@@ -6,7 +6,8 @@ import pytest
 from jaxshed.inference.calibration.identifiability import statements
 from jaxshed.inference.calibration.parameters import Parameters
 from jaxshed.inference.calibration.patterns import Layout, Term, choose_layout, prior_of_terms
-from jaxshed.results.parameters_file import Ground, parameters_text, read_parameters
+from jaxshed.results.ground import Ground
+from jaxshed.results.parameters_file import parameters_text, read_parameters
 from jaxshed.uncertainty.sources import Source, Uncertainty
 from jaxshed.uncertainty.space import ErrorSpace
 from jaxshed.workflows.fitted import class_maps
@@ -17,7 +18,7 @@ VALUES = np.array([2e-6, 0.1, 0.4])
 
 def prior_of(case, uncertainty):
     classes = class_maps(case)
-    layout = choose_layout([case.model], uncertainty, classes)
+    layout = choose_layout([case.model], uncertainty, [classes])
     means = layout.means(case.model, classes)
     _, covariance, unresolved = prior_of_terms(layout, case.model, uncertainty, classes, means)
     return Parameters(layout, means, means, covariance, unresolved=unresolved)
@@ -32,7 +33,7 @@ def test_the_prior_has_the_stated_spread_and_correlation(valley):
 
 def test_the_prior_of_a_field_is_that_of_its_averages(valley):
     prior = prior_of(valley, Uncertainty(suction=Source(0.3, length=50)))
-    pattern = prior.layout.patterns(valley.model.grid, {})["suction"]
+    pattern = prior.layout.patterns(valley.model, {})["suction"]
     weights = np.array([pattern.plane(k).ravel() for k in range(len(prior.terms))])
     np.testing.assert_allclose(weights.sum(0), 1)
     weights /= weights.sum(1, keepdims=True)
@@ -44,7 +45,7 @@ def test_the_prior_of_a_field_is_that_of_its_averages(valley):
 
 def test_cells_without_a_class_share_a_factor(valley):
     classes = {"suction": np.where(np.arange(35).reshape(7, 5) < 5, np.nan, 3)}
-    layout = choose_layout([valley.model], Uncertainty(suction=0.3), classes)
+    layout = choose_layout([valley.model], Uncertainty(suction=0.3), [classes])
     fitted = Parameters(layout, np.full(2, 0.06), np.array([0.1, 0.2]), np.eye(2))
     np.testing.assert_allclose(fitted.apply(valley.model, classes).soil.suction[:2, 0], [0.2, 0.1])
 

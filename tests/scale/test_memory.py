@@ -137,7 +137,9 @@ def test_backward_passes_of_many_events_share_the_budget(monkeypatch):
     monkeypatch.setattr(predictions, "ThreadPoolExecutor", pool)
     events = [Event(valley(200, 200), 300.0, [Total(0, 1e-3)], solver=Inertial())] * 64
     with pytest.raises(Reached) as reached:
-        predictions.Predictions(events, {}, np.zeros(9), np.eye(9)).pulled_back(np.zeros(9), np.ones(64))
+        predictions.Predictions(events, [{}] * 64, np.zeros(9), np.eye(9)).pulled_back(
+            np.zeros(9), np.ones(64)
+        )
     # Each pass holds 256 checkpoints of at least eight planes.
     assert 1 <= reached.value.args[0] <= 2 * memory.BUDGET / (256 * 8 * 200 * 200 * 8)
 

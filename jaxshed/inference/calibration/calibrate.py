@@ -9,7 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxshed.errors import InputError, NumericalError
-from jaxshed.inference.calibration.events import Event, Observation, observed_values, quantity, same_shapes
+from jaxshed.inference.calibration.events import (
+    Event,
+    Observation,
+    classes_of,
+    observed_values,
+    quantity,
+    same_shapes,
+)
 from jaxshed.inference.calibration.identifiability import statements
 from jaxshed.inference.calibration.objectives import (
     LOSSES,
@@ -21,7 +28,7 @@ from jaxshed.inference.calibration.objectives import (
 )
 from jaxshed.inference.calibration.optimisers import OPTIMISERS
 from jaxshed.inference.calibration.parameters import Parameters, shifted, square_root, wetter
-from jaxshed.inference.calibration.patterns import Classes, choose_layout, prior_of_terms
+from jaxshed.inference.calibration.patterns import Classes, choose_layout, patterns_of, prior_of_terms
 from jaxshed.inference.calibration.predictions import Predictions
 from jaxshed.inference.calibration.problem import CalibrationProblem
 from jaxshed.inference.least_squares import (
@@ -158,16 +165,16 @@ class _Search:
         tick: Callable[[], None],
     ) -> None:
         self.events, alike = events, same_shapes(events)
-        models = [event.model for event in alike]
-        self.model, self.classes = models[0], classes
-        self.layout = layout = choose_layout(models, prior, classes)
-        means = np.array([layout.means(model, classes) for model in models])
-        differs = ~np.isclose(means, means[0], atol=0).all(0)
+        models, each = [event.model for event in alike], classes_of(alike, classes)
+        self.model, self.classes = models[0], each[0]
+        self.layout = layout = choose_layout(models, prior, each)
+        means = np.array(list(map(layout.means, models, each)))
+        differs = ~np.isclose(np.nanmin(means, 0), np.nanmax(means, 0), atol=0)
         self.relative = {
             t.name for t, d in zip(layout.terms, differs, strict=True) if d or PARAMETERS[t.name].of_event
         }
-        self.means = means.mean(0)
-        self.prior = prior_of_terms(layout, models[0], prior, classes, self.means)
+        self.means = np.nanmean(means, 0)
+        self.prior = prior_of_terms(layout, models[0], prior, each[0], self.means)
         self.root = square_root(self.prior.covariance)
         size = self.root.shape[1]
         optimiser, forward = choose_search(size, optimiser, loss)
@@ -175,7 +182,7 @@ class _Search:
         self.observations = observations = [seen for event in alike for seen in event.observations]
         self.noise, self.groups = weighted_squares(observations, size)
         kinds = np.concatenate([[quantity(seen)] * len(observed_values(seen)) for seen in observations])
-        patterns = layout.patterns(models[0].grid, classes)
+        patterns = patterns_of(layout, models, each)
         # No ξ need give the models' own values. Factors held at 1 give them, with no further compilation.
         self.unscaled = Predictions(alike, patterns, 0 * self.prior.mean, 0 * self.root, tick)
         self.problem = CalibrationProblem(

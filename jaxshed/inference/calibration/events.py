@@ -1,17 +1,22 @@
 """An observed storm: its model, and what was measured."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
 from jaxshed.errors import InputError
+from jaxshed.inference.calibration.patches import ClassPatches
+from jaxshed.inference.calibration.patterns import Classes
 from jaxshed.observations.gauge import Gauge
 from jaxshed.observations.readings import in_span
 from jaxshed.physics.forcing.padding import padded_alike
 from jaxshed.physics.model import Model
 from jaxshed.solvers.base import AbstractSolver
 from jaxshed.solvers.simulate import Cells, Seconds
+from jaxshed.terrain.subgrid.network import Places
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +68,8 @@ class Event:
     sites: Cells = field(default=(), kw_only=True)
     solver: AbstractSolver | None = field(default=None, kw_only=True)
     name: str = field(default="", kw_only=True)
+    _classes: Mapping[str, ClassPatches] = field(default_factory=dict, kw_only=True, repr=False)
+    """With sub-grid terrain, the classes within this model's stores, which other events may not share."""
 
     def __post_init__(self) -> None:
         if not len(self.observations) or not np.size(self.times):
@@ -91,6 +98,11 @@ class Event:
         return times if len(read) < len(self.observations) else times[times <= np.concatenate(read).max()]
 
 
+def classes_of(events: Sequence[Event], classes: Classes) -> list[Classes]:
+    """For each event, the `classes` in as much detail as it knows them."""
+    return [{name: event._classes.get(name, codes) for name, codes in classes.items()} for event in events]
+
+
 def observed_values(observation: Observation) -> np.ndarray:
     return np.atleast_1d(
         np.asarray(observation.depth if isinstance(observation, Total) else observation.values)
@@ -108,12 +120,29 @@ def same_shapes(events: Sequence[Event]) -> list[Event]:
         other = event.model.grid
         if (other.dx, other.dy) != (grid.dx, grid.dy) or not np.array_equal(other.mask, grid.mask):
             raise InputError(f"{event.label} is on another grid than the first. Fit one ground at a time.")
-    cells = list(dict.fromkeys(cell for event in events for cell in event.cells))
-    models = padded_alike([event.model for event in events])
+        if (event.model.subgrid is None) != (events[0].model.subgrid is None):
+            raise InputError(
+                f"{event.label} and the first differ in having sub-grid terrain, so one value cannot suit "
+                "both. Give all the same terrain.subgrid, run.solver and run.routing."
+            )
+    sites = list(dict.fromkeys(site for event in events for site in _sites(event)))
+    cells, models = [cell for cell, _ in sites], padded_alike([event.model for event in events])
 
     def moved(event: Event, model: Model) -> Event:
-        columns = [0, *(1 + cells.index(cell) for cell in event.cells)]
+        columns = [0, *(1 + sites.index(site) for site in _sites(event))]
         observations = [replace(seen, site=columns[seen.site]) for seen in event.observations]
+        if (subgrid := model.subgrid) is not None and cells:
+            # A site finds its pixel by its place in the list, and that has moved.
+            listed, own = jnp.array(cells, jnp.int32), np.array(columns[1:], int) - 1
+            probes = subgrid.probe[tuple(listed.T)]
+            probes = probes.at[own].set(subgrid.sites.find(listed[own], probes[own]))
+            model = eqx.tree_at(lambda model: model.subgrid.sites, model, Places(listed, probes))
         return replace(event, model=model, observations=observations, sites=cells)
 
     return [moved(event, model) for event, model in zip(events, models, strict=True)]
+
+
+def _sites(event: Event) -> list[tuple[tuple[int, int], int]]:
+    """Each site's cell, and its number within the cell. Only sub-grid terrain tells those apart."""
+    cells, is_flat = event.cells, event.model.subgrid is None
+    return [(cell, 0 if is_flat else cells[:place].count(cell)) for place, cell in enumerate(cells)]

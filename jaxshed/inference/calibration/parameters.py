@@ -61,6 +61,11 @@ class Parameters:
 
     def apply(self, model: Model, classes: Classes | None = None) -> Model:
         """The model at the fitted values. `classes` are as for `calibrate`."""
+        patterns = self.layout.patterns(model, classes or {})
+        return scale(model, patterns, as_float(self._logarithms(model, classes)))
+
+    def _logarithms(self, model: Model, classes: Classes | None) -> PerTerm:
+        """Of the factors that take the model to the fitted values."""
         own = self.layout.means(model, classes or {})
         base = np.where([term.name in self.relative for term in self.terms], self.prior, own)
         if absent := [term.label for term, value in zip(self.terms, base, strict=True) if value == 0]:
@@ -69,7 +74,7 @@ class Parameters:
             x = np.nan_to_num(_transformed(self.layout, self.values) - _transformed(self.layout, base))
         for place, cells in self._bounded(model, classes).items():
             x[place] = cells.logarithm_for(self.values[place])
-        return scale(model, self.layout.patterns(model.grid, classes or {}), as_float(x))
+        return x
 
     def uncertainty(
         self, model: Model, others: Uncertainty | None = None, classes: Classes | None = None
@@ -86,8 +91,11 @@ class Parameters:
         root = square_root(self.covariance / np.outer(slopes, slopes))
         # Second order looks for runoff along the sum of the columns, so each is turned that way.
         root = root * np.where(wetter(self.layout) @ root < 0, -1, 1)
-        patterns = self.layout.patterns(model.grid, classes or {})
-        columns = {name: [pattern(as_float(x)) for x in root.T] for name, pattern in patterns.items()}
+        fitted = as_float(self._logarithms(model, classes))
+        columns = {
+            name: [each.patches.on_cells(model, name, each(fitted), each(as_float(x))) for x in root.T]
+            for name, each in self.layout.patterns(model, classes or {}).items()
+        }
         return replace(
             others,
             **{name: self.unresolved.get(name) for name in names},  # type: ignore[arg-type]
@@ -104,16 +112,14 @@ class Parameters:
         return replace(self, values=values, covariance=self.covariance * np.outer(slopes, slopes))
 
     def _bounded(self, model: Model, classes: Classes | None) -> dict[int, BoundedCells]:
-        """By place, the cells under each term that replaces a parameter with an upper bound."""
-        patterns, mask, found = (
-            self.layout.patterns(model.grid, classes or {}),
-            np.asarray(model.grid.mask),
-            {},
-        )
+        """By place, the patches under each term that replaces a parameter with an upper bound."""
+        patterns, found = self.layout.patterns(model, classes or {}), {}
         for place, term in enumerate(self.terms):
-            weights, parameter = mask * patterns[term.name].plane(place), PARAMETERS[term.name]
+            pattern, parameter = patterns[term.name], PARAMETERS[term.name]
+            weights = pattern.cover(model, place)
             if parameter.bounded and term.name not in self.relative and weights.any():
-                values = np.broadcast_to(np.asarray(model.parameter(term.name), float), mask.shape)
+                values = np.asarray(pattern.patches.values(model, term.name), float)
+                values = np.broadcast_to(values, weights.shape)
                 found[place] = BoundedCells(
                     term.label, parameter.bound, values[weights > 0], weights[weights > 0]
                 )

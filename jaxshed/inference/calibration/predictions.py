@@ -17,6 +17,7 @@ from jaxshed.inference.calibration.patterns import Pattern, scale
 from jaxshed.inference.least_squares import Jacobian, Point, Values
 from jaxshed.numerics.arrays import as_float
 from jaxshed.physics.model import Model
+from jaxshed.physics.subgrid import stores_of
 from jaxshed.physics.variables import VARIABLES
 from jaxshed.runtime.need import Need
 from jaxshed.runtime.sharding import workers_for
@@ -80,20 +81,22 @@ class Predictions:
     """Runs events that have been through `same_shapes`, one on each core, as far as the budget allows.
 
     Args:
+        patterns: Those of each event.
         tick: Called as each event's run ends.
     """
 
     def __init__(
         self,
         events: Sequence[Event],
-        patterns: dict[str, Pattern],
+        patterns: Sequence[dict[str, Pattern]],
         mean: np.ndarray,
         root: np.ndarray,
         tick: Callable[[], None] = lambda: None,
     ) -> None:
         length = max(len(event.output_times) for event in events)
         self._runs = [
-            _prepare(e, _Member(e.model, patterns, as_float(mean), as_float(root)), length) for e in events
+            _prepare(event, _Member(event.model, own, as_float(mean), as_float(root)), length)
+            for event, own in zip(events, patterns, strict=True)
         ]
         self._ends = np.cumsum([len(run.gains) for run in self._runs])
         self._tick, self._compiled, self.size = tick, set[str](), root.shape[1]
@@ -158,12 +161,12 @@ class Predictions:
 
 
 def _prepare(event: Event, member: _Member, length: int) -> _Run:
-    times, grid = event.output_times, event.model.grid
+    times, stores = event.output_times, stores_of(event.model)
     picks, gains = [], []
     for seen in event.observations:
         if isinstance(seen, Total):
             variable, at = "volume", [len(times) - 1]
-            gain = 1 / (seen.area or grid.cell_area * int(np.sum(np.asarray(grid.mask))))
+            gain = 1 / (seen.area or float(stores.volume(stores.fill(as_float(1)))))
         else:
             variable, at, gain = seen.measures, np.searchsorted(times, seen.times).tolist(), 1.0
         picks += [(_VARIABLES.index(variable), index, seen.site) for index in at]
