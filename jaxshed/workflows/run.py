@@ -1,5 +1,6 @@
 """The main job: from a case to its results."""
 
+import math
 import os
 import warnings
 from collections.abc import Callable
@@ -22,6 +23,7 @@ from jaxshed.runtime.progress import progress_bar
 from jaxshed.runtime.store import using_store
 from jaxshed.runtime.timing import Timing, timed
 from jaxshed.uncertainty.estimate import Estimate
+from jaxshed.uncertainty.grid_error import Coarseness, with_grid_error
 from jaxshed.uncertainty.propagate import propagate
 from jaxshed.workflows.checkpoints import Store
 from jaxshed.workflows.resume import event_of, resumed
@@ -38,6 +40,8 @@ def run(
 ) -> Results:
     """Simulate a case, propagate its uncertainty, and condition it on its gauges.
 
+    With sub-grid terrain, the bands also hold the error of the grid.
+
     Args:
         case: What `load_case` returns.
         progress: Whether to show a bar, which appears only on a terminal or in a notebook. Or a function to
@@ -53,7 +57,7 @@ def run(
         check_need(run_need(case))
         store = Store(state, folder)
         with progress_bar(progress, float(case.times[-1])) as advance, using_store(store), timed() as timing:
-            estimate = _estimate(case, advance)
+            estimate = _with_grid_error(case, _estimate(case, advance))
     timing.run_s = max(timing.run_s - store.seconds, 0.0)
     results = assemble(case, estimate, timing)
     if resume is not None:
@@ -96,6 +100,20 @@ def _estimate(case: Case, progress: Callable[[float], None] | None) -> Estimate:
     from jaxshed.workflows.gauges import gauges_of
 
     return condition(*arguments, gauges_of(case), model_error=case.model_error, **options)
+
+
+def _with_grid_error(case: Case, estimate: Estimate) -> Estimate:
+    if (pixels := case.domain.pixels) is None or estimate.method == "none":
+        return estimate
+    cell, pixel = (math.prod(domain.frame.cell_size) for domain in (case.domain, pixels))
+    places = [np.floor(pixels.frame.position(site.x, site.y)).astype(int) for site in case.sites[1:]]
+    areas = np.array([case.area, *(pixels.terrain.drained[row, column] for row, column in places)])
+    options = case.model, Coarseness(cell / pixel, areas / cell), case.level, case.interval
+    # That of `condition` also holds the estimate without the gauges.
+    prior: dict[str, Any] = {}
+    if without_gauges := getattr(estimate, "prior", None):
+        prior["prior"] = with_grid_error(without_gauges, *options)
+    return replace(with_grid_error(estimate, *options), **prior)
 
 
 def _is_gauged(case: Case) -> bool:

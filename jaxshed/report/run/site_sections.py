@@ -128,5 +128,9 @@ def share_charts(results: Results) -> list[str]:
 
 
 def source_label(source: str) -> str:
-    special = {"manning": "Manning's n", "factor": "Fitted or supplied covariance"}
+    special = {
+        "manning": "Manning's n",
+        "factor": "Fitted or supplied covariance",
+        "grid": "Cell size",
+    }
     return special.get(source, str(source).replace("_", " ").capitalize())

@@ -1,0 +1,153 @@
+"""The error of cells with sub-grid terrain against a run on the DEM's own pixels, by a measured rule.
+
+A hydrograph Q errs in four independent ways. Their standard deviations are
+
+    size        a k Q
+    losses      l g L² Q^0.15 Q_peak^0.85
+    timing      τ |dQ/dt|,    τ = b k T
+    rounding    c k |Q(t + 0.15 T) − 2 Q(t) + Q(t − 0.15 T)|
+
+T is the width of the flood at half its peak, and L the share of the water that soaks in. The factor
+g = 1 − 1 / (pixels in a cell) vanishes as the cell nears the pixel. k = g (1000 / N)^(1/4) is greater where
+the number N of cells upstream is small.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+from scipy.ndimage import maximum_filter1d
+
+from jaxshed.numerics.arrays import as_float
+from jaxshed.physics.model import Model
+from jaxshed.physics.subgrid import SubgridStores
+from jaxshed.runtime.cache import cached_jit
+from jaxshed.solvers.state import Maps, Series
+from jaxshed.uncertainty.estimate import Estimate, Outputs
+from jaxshed.uncertainty.intervals import ratio
+from jaxshed.uncertainty.widening import rescaled
+
+GRID, INPUTS = "grid", "inputs"
+"""Names among the `shares`. The second stands for all other sources, where the method cannot part them."""
+
+# Tuned on the demo creek, Lucky Hills and Youwuzhen, each under three storms at 2, 4 and 8 times the pixel.
+# benchmarks/grid_error.py measures them.
+_SIZE, _LOSSES, _TIMING, _ROUNDING = 0.02, 0.075, 0.02, 0.13
+_LOSS_POWER, _LAG = 0.15, 0.15
+_USUAL_CELLS, _LEAST_SCARCITY = 1000, 0.5
+_VOLUME, _PEAK_TIME = 0.01, 0.04
+"""As `_SIZE` and `_TIMING`."""
+_DEPTH = 0.15
+"""The share by which the water in a store errs, where its surface slopes."""
+_LEVEL_WATER = 0.2
+"""The share of a depth's error that remains in level water, which the tables hold exactly. Not tuned."""
+
+
+class Coarseness(NamedTuple):
+    """The pixels in a cell, and the area that drains to each site, in cells."""
+
+    pixels: float
+    cells: Float[np.ndarray, " sites"]
+
+
+def with_grid_error(
+    estimate: Estimate, model: Model, coarseness: Coarseness, level: float, family: str
+) -> Estimate:
+    """The estimate with the grid's error in its bands, and among its `shares`."""
+    error = grid_error(estimate, model, coarseness)
+    wider = rescaled(estimate, jax.tree.map(lambda _: 1.0, error), error, level, family)
+
+    def share(std: Outputs) -> Outputs:
+        parts = (replace(outputs, maps=None) for outputs in (std, wider.std))
+        return jax.tree.map(lambda part, whole: ratio(part, whole) ** 2, *parts)
+
+    rest = share(estimate.std)
+    shares = {name: jax.tree.map(np.multiply, old, rest) for name, old in estimate.shares.items()}
+    shares = (shares or {INPUTS: rest}) | {GRID: share(error)}
+    warnings = estimate.warnings
+    if max(shares, key=lambda name: shares[name].peak[0]) == GRID:
+        warnings += (
+            f"The size of the cells is the largest source of uncertainty, with {shares[GRID].peak[0]:.0%} of "
+            "the variance of the outlet's peak. A smaller terrain.cell_size would narrow the band.",
+        )
+    return replace(wider, shares=shares, warnings=warnings)
+
+
+def grid_error(estimate: Estimate, model: Model, coarseness: Coarseness) -> Outputs:
+    """The standard deviation of every output."""
+    assert model.subgrid is not None
+    mean, subgrid = jax.device_get((estimate.mean, model.subgrid))
+    series, maps, times = mean.series, mean.maps, np.asarray(estimate.nominal.times, float)
+    balance = jax.device_get(estimate.nominal.balance)
+    coarse = 1 - 1 / coarseness.pixels
+    scarce = coarse * np.maximum((_USUAL_CELLS / np.maximum(coarseness.cells, 1)) ** 0.25, _LEAST_SCARCITY)
+    soaked = ratio(balance.infiltrated, balance.infiltrated + np.maximum(balance.outflow, 0) + balance.stored)
+    losses, volumes = _LOSSES * coarse * soaked**2, subgrid.area * mean.max_stored
+    # Under steady rain or inflow a flood is as wide as the run, yet it responds as fast as its water passes.
+    passage = 2 * volumes.sum() / mean.peak[0] if mean.peak[0] > 0 else np.inf
+    widths = np.minimum([_width(times, flow) for flow in series.discharge.T], passage)
+
+    def through_time(values: np.ndarray) -> np.ndarray:
+        sites = zip(values.T, widths, scarce, strict=True)
+        return np.stack([_curve_error(times, *site, losses) for site in sites], -1)
+
+    (flow, timing), sloping = through_time(series.discharge), np.asarray(_sloping(model, mean.max_stored))
+    at_sites = sloping[subgrid.probes.pool[np.append(0, subgrid.sites.listed)]]
+    of_volume = np.hypot(_VOLUME * scarce, losses)
+    volume = np.hypot(of_volume * series.volume, _TIMING * scarce * widths * series.discharge)
+    of_stores = _DEPTH * coarse * sloping
+    by_cell = (np.bincount(subgrid.cell, v, mean.max_depth.size) for v in (of_stores * volumes, volumes))
+    of_cells = ratio(*by_cell).reshape(mean.max_depth.shape)
+    top = series.discharge.argmax(0), np.arange(len(widths))
+    error = Outputs(
+        Series(
+            np.hypot(flow, timing),
+            at_sites * np.hypot(*through_time(series.depth)),
+            _SIZE * coarse * series.infiltration,
+            volume,
+        ),
+        Maps(of_cells * maps.depth, _SIZE * coarse * maps.infiltration, _DEPTH * coarse * maps.discharge),
+        of_cells * mean.max_depth,
+        mean.peak * ratio(flow[top], series.discharge[top]),
+        _PEAK_TIME * scarce * widths * (mean.peak > 0),
+        volume[-1],
+        of_stores * mean.max_stored,
+    )
+    return jax.tree.map(lambda found, like: np.abs(found).astype(like.dtype), error, estimate.std)
+
+
+def _width(times: np.ndarray, flow: np.ndarray) -> float:
+    """How long the highest flood stays above half its peak."""
+    top, low = flow.argmax(), np.flatnonzero(flow < flow.max() / 2)
+    return float(times[low[low > top].min(initial=len(flow) - 1)] - times[low[low < top].max(initial=0)])
+
+
+def _curve_error(
+    times: np.ndarray, values: np.ndarray, width: float, scarce: float, losses: Any
+) -> Float[np.ndarray, "2 time"]:
+    """The errors in size, losses and rounding together; and the error in timing."""
+
+    def change(lag: float) -> np.ndarray:
+        return np.array([np.interp(times + side * lag, times, values) - values for side in (1, -1)])
+
+    values = np.maximum(values, 0)
+    # In a long record, each flood is measured against its own peak.
+    reach = min(int(4 * width * (len(times) - 1) / times[-1]), len(times))
+    peak = maximum_filter1d(values, 2 * reach + 1, mode="nearest")
+    size = np.hypot(_SIZE * scarce * values, losses * values**_LOSS_POWER * peak ** (1 - _LOSS_POWER))
+    rounding = _ROUNDING * scarce * change(_LAG * width).sum(0)
+    # A shift by 2 τ, unlike a derivative, also reaches the dry ground ahead of a front.
+    return np.array([np.hypot(size, rounding), np.abs(change(2 * _TIMING * scarce * width)).max(0) / 2])
+
+
+@cached_jit
+def _sloping(model: Model, stored: np.ndarray) -> jax.Array:
+    """For each store, 1 where its water slopes, less where that is level, and 0 where a stage holds it."""
+    stores = SubgridStores(model)
+    pools = stores.subgrid.pools
+    tilt = pools.tilt(stores.subgrid.reading(as_float(stored)).of(pools.level))
+    sloping = jnp.ones(len(stored), tilt.dtype).at[: len(tilt)].set(_LEVEL_WATER + (1 - _LEVEL_WATER) * tilt)
+    return jnp.where(stores.held(), 0, sloping)
