@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float, Int
 from scipy.ndimage import maximum_filter1d
 
 from jaxshed.numerics.arrays import as_float
@@ -47,10 +47,11 @@ _LEVEL_WATER = 0.2
 
 
 class Coarseness(NamedTuple):
-    """The pixels in a cell, and the area that drains to each site, in cells."""
+    """The pixels in a cell, and the area that drains to each site, in cells; the outlet's first."""
 
     pixels: float
-    cells: Float[np.ndarray, " sites"]
+    cells: Float[np.ndarray, " 1+sites"]
+    sites: Int[np.ndarray, "sites 2"]
 
 
 def with_grid_error(
@@ -79,13 +80,13 @@ def with_grid_error(
 def grid_error(estimate: Estimate, model: Model, coarseness: Coarseness) -> Outputs:
     """The standard deviation of every output."""
     assert model.subgrid is not None
-    mean, subgrid = jax.device_get((estimate.mean, model.subgrid))
+    mean, area, cell = jax.device_get((estimate.mean, model.subgrid.area, model.subgrid.cell))
     series, maps, times = mean.series, mean.maps, np.asarray(estimate.nominal.times, float)
     balance = jax.device_get(estimate.nominal.balance)
     coarse = 1 - 1 / coarseness.pixels
     scarce = coarse * np.maximum((_USUAL_CELLS / np.maximum(coarseness.cells, 1)) ** 0.25, _LEAST_SCARCITY)
     soaked = ratio(balance.infiltrated, balance.infiltrated + np.maximum(balance.outflow, 0) + balance.stored)
-    losses, volumes = _LOSSES * coarse * soaked**2, subgrid.area * mean.max_stored
+    losses, volumes = _LOSSES * coarse * soaked**2, area * mean.max_stored
     # Under steady rain or inflow a flood is as wide as the run, yet it responds as fast as its water passes.
     passage = 2 * volumes.sum() / mean.peak[0] if mean.peak[0] > 0 else np.inf
     widths = np.minimum([_width(times, flow) for flow in series.discharge.T], passage)
@@ -94,12 +95,12 @@ def grid_error(estimate: Estimate, model: Model, coarseness: Coarseness) -> Outp
         sites = zip(values.T, widths, scarce, strict=True)
         return np.stack([_curve_error(times, *site, losses) for site in sites], -1)
 
-    (flow, timing), sloping = through_time(series.discharge), np.asarray(_sloping(model, mean.max_stored))
-    at_sites = sloping[subgrid.probes.pool[np.append(0, subgrid.sites.listed)]]
+    flow, timing = through_time(series.discharge)
+    sloping, at_sites = jax.device_get(_sloping(model, mean.max_stored, coarseness.sites))
     of_volume = np.hypot(_VOLUME * scarce, losses)
     volume = np.hypot(of_volume * series.volume, _TIMING * scarce * widths * series.discharge)
     of_stores = _DEPTH * coarse * sloping
-    by_cell = (np.bincount(subgrid.cell, v, mean.max_depth.size) for v in (of_stores * volumes, volumes))
+    by_cell = (np.bincount(cell, v, mean.max_depth.size) for v in (of_stores * volumes, volumes))
     of_cells = ratio(*by_cell).reshape(mean.max_depth.shape)
     top = series.discharge.argmax(0), np.arange(len(widths))
     error = Outputs(
@@ -144,10 +145,12 @@ def _curve_error(
 
 
 @cached_jit
-def _sloping(model: Model, stored: np.ndarray) -> jax.Array:
-    """For each store, 1 where its water slopes, less where that is level, and 0 where a stage holds it."""
+def _sloping(model: Model, stored: Array, sites: Array) -> tuple[Array, Array]:
+    """By store and by site: 1 where the water slopes, less where it is level, 0 where a stage holds it."""
     stores = SubgridStores(model)
-    pools = stores.subgrid.pools
-    tilt = pools.tilt(stores.subgrid.reading(as_float(stored)).of(pools.level))
+    subgrid = stores.subgrid
+    tilt = subgrid.pools.tilt(subgrid.reading(as_float(stored)).of(subgrid.pools.level))
     sloping = jnp.ones(len(stored), tilt.dtype).at[: len(tilt)].set(_LEVEL_WATER + (1 - _LEVEL_WATER) * tilt)
-    return jnp.where(stores.held(), 0, sloping)
+    sloping = jnp.where(stores.held(), 0, sloping)
+    probes = jnp.append(0, subgrid.sites.find(sites, subgrid.probe[tuple(sites.T)]))
+    return sloping, sloping[subgrid.probes.pool[probes]]

@@ -108,7 +108,8 @@ def _with_grid_error(case: Case, estimate: Estimate) -> Estimate:
     cell, pixel = (math.prod(domain.frame.cell_size) for domain in (case.domain, pixels))
     places = [np.floor(pixels.frame.position(site.x, site.y)).astype(int) for site in case.sites[1:]]
     areas = np.array([case.area, *(pixels.terrain.drained[row, column] for row, column in places)])
-    options = case.model, Coarseness(cell / pixel, areas / cell), case.level, case.interval
+    coarseness = Coarseness(cell / pixel, areas / cell, np.array(case.cells, np.int32).reshape(-1, 2))
+    options = case.model, coarseness, case.level, case.interval
     # That of `condition` also holds the estimate without the gauges.
     prior: dict[str, Any] = {}
     if without_gauges := getattr(estimate, "prior", None):

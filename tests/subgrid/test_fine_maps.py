@@ -1,4 +1,4 @@
-"""Bands on sub-grid terrain, and the maps that they give on the DEM's own pixels."""
+"""Bands on sub-grid terrain, with the grid's error, and the maps that they give on the DEM's own pixels."""
 
 import shutil
 import tempfile
@@ -10,9 +10,10 @@ import numpy as np
 import pytest
 import rasterio
 from affine import Affine
-from small_run import PLAIN, small_results
+from small_run import PLAIN, small_results, write_case
 
 import jaxshed
+from jaxshed.cli.run import run_into
 from jaxshed.errors import InputError
 from jaxshed.io.writers import geotiff
 from jaxshed.results import fine_maps
@@ -52,6 +53,7 @@ def valley(*overrides):
             "rain": {"rate": "60 mm/h", "duration": "10 min"},
             "run": {"duration": "30 min", "map_interval": "10 min"},
             "uncertainty": {"rain": 0.3, "manning": 0.2, "depth_levels": [f"{level} m" for level in LEVELS]},
+            "site": [{"name": "ford", "at": [500_087.5, 3_999_902.5]}],
         }
         return jaxshed.load_case(tables, overrides)
 
@@ -166,3 +168,45 @@ def test_default_levels_follow_the_pixels_and_not_the_cells():
     found = jaxshed.run(replace(valley(), depth_levels=()))
     top = found.fine.levels[-1]
     assert float(found.fields["max_depth"].max()) < top < 3 * float(found.fine["max_depth"].max())
+
+
+def test_the_grids_error_holds_the_run_on_pixels_and_is_named_when_it_is_the_largest():
+    case = valley("terrain.cell_size=5 m")
+    flow = np.asarray(jaxshed.simulate(case.model, case.times).series.discharge[:, 0])
+    flows = flow > 0.01 * flow.max()
+    found = results("uncertainty.rain=0.001", "uncertainty.manning=0.001")
+    lower, upper = found.series["discharge"].sel(site="outlet", statistic=["lower", "upper"]).values
+    assert np.mean(((lower <= flow) & (flow <= upper))[flows]) >= 0.9
+    assert np.sum(upper - lower) < 0.6 * flow.sum() and upper[0] == 0
+    outlet = found.summary["sites"]["outlet"]
+    assert outlet["peak_m3s"]["lower"] < flow.max() < outlet["peak_m3s"]["upper"]
+    assert all(outlet[key]["shares"]["grid"] > 0.9 for key in ("peak_m3s", "peak_time_s", "volume_m3"))
+    assert float(found.fine["max_depth_std"].max()) > 0.03 * float(found.fine["max_depth"].max())
+    assert sum("smaller terrain.cell_size" in warning for warning in found.summary["warnings"]) == 1
+
+
+@pytest.mark.parametrize(
+    ("method", "others"), [("first-order", ["rain", "manning"]), ("monte-carlo", ["inputs"])]
+)
+def test_the_grids_share_is_what_it_adds_to_the_variance(method, others):
+    found, alone = results(f"uncertainty.method={method}"), estimate(method)
+    peak = found.summary["sites"]["outlet"]["peak_m3s"]
+    assert list(peak["shares"]) == list(found.fields["source"].values) == [*others, "grid"]
+    assert sum(peak["shares"].values()) == pytest.approx(1) and 0 < peak["shares"]["grid"] < 0.1
+    assert peak["std"] ** 2 * (1 - peak["shares"]["grid"]) == pytest.approx(alone.std.peak[0] ** 2)
+    assert peak["mean"] == pytest.approx(alone.mean.peak[0])
+    assert not any("cell_size" in warning for warning in found.summary["warnings"])
+
+
+def test_a_run_without_uncertainty_gets_no_band_from_the_grid():
+    found = results("uncertainty.method=none", "uncertainty.depth_levels=[]")
+    assert not found.series["discharge"].sel(statistic="std").any() and "source" not in found.series.dims
+
+
+def test_averaged_cells_are_warned_of_on_the_terminal_and_in_the_report(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("jaxshed.cli.common._use_compilation_cache", lambda: None)
+    averaged = ["terrain.cell_size=40 m", "terrain.subgrid=false", "uncertainty.method=none"]
+    run_into(tmp_path / "out", write_case(tmp_path), averaged)
+    assert capsys.readouterr().err.count("the peak may be far too low") == 1
+    assert "the peak may be far too low" in (tmp_path / "out/report.html").read_text("utf-8")
+    assert not list((tmp_path / "out").glob("*_fine.tif"))
