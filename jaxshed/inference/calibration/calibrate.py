@@ -9,14 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxshed.errors import InputError, NumericalError
-from jaxshed.inference.calibration.events import (
-    Event,
-    Observation,
-    classes_of,
-    observed_values,
-    quantity,
-    same_shapes,
-)
+from jaxshed.inference.calibration.events import Event, Observation, observed_values, quantity, same_shapes
 from jaxshed.inference.calibration.identifiability import statements
 from jaxshed.inference.calibration.objectives import (
     LOSSES,
@@ -165,7 +158,7 @@ class _Search:
         tick: Callable[[], None],
     ) -> None:
         self.events, alike = events, same_shapes(events)
-        models, each = [event.model for event in alike], classes_of(alike, classes)
+        models, each = [event.model for event in alike], [event._refined(classes) for event in alike]
         self.model, self.classes = models[0], each[0]
         self.layout = layout = choose_layout(models, prior, each)
         means = np.array(list(map(layout.means, models, each)))

@@ -82,6 +82,10 @@ class Event:
             if isinstance(seen, Gauge) and not in_span(seen, np.array([0, np.max(self.times)]))[-1]:
                 raise InputError(f"{seen.label} is read after the last of `times`. Make the event longer.")
 
+    def _refined(self, classes: Classes) -> Classes:
+        """The `classes` of a fit, in as much detail as this event knows them."""
+        return {name: self._classes.get(name, codes) for name, codes in classes.items()}
+
     @property
     def label(self) -> str:
         return f"Event '{self.name}'" if self.name else "An event"
@@ -96,11 +100,6 @@ class Event:
         read = [seen.times for seen in self.observations if isinstance(seen, Gauge)]
         times = np.unique(np.concatenate([np.atleast_1d(self.times), *read]).astype(float))
         return times if len(read) < len(self.observations) else times[times <= np.concatenate(read).max()]
-
-
-def classes_of(events: Sequence[Event], classes: Classes) -> list[Classes]:
-    """For each event, the `classes` in as much detail as it knows them."""
-    return [{name: event._classes.get(name, codes) for name, codes in classes.items()} for event in events]
 
 
 def observed_values(observation: Observation) -> np.ndarray:

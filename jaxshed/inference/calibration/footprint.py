@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from jaxshed.inference.calibration.calibrate import choose_search
-from jaxshed.inference.calibration.events import Event, classes_of, observed_values, same_shapes
+from jaxshed.inference.calibration.events import Event, observed_values, same_shapes
 from jaxshed.inference.calibration.objectives import Loss
 from jaxshed.inference.calibration.patterns import Classes, choose_layout
 from jaxshed.inference.calibration.predictions import Passes, plan_of
@@ -23,7 +23,9 @@ def calibrating(
 ) -> Need:
     """The arguments are those of `calibrate`."""
     alike = same_shapes(events)
-    layout = choose_layout([event.model for event in alike], prior, classes_of(alike, classes))
+    layout = choose_layout(
+        [event.model for event in alike], prior, [event._refined(classes) for event in alike]
+    )
     variables, plan = len(layout.terms), plan_of(alike[0], max(len(event.output_times) for event in alike))
     passes = Passes(alike[0].model, plan, variables)
     # The error bars come by forward mode, whatever the search uses.
