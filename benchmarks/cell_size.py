@@ -140,7 +140,7 @@ def level():
     for share in (0.97, 1.3):
         tables, beyond = grounds.embankment(HERE, SIDE, share)
         volumes = [grounds.PIXEL**2 * grounds.simulated(tables, k)[2][beyond].sum() for k in (1, 4)]
-        print(f"Embankment filled to {share:.0%}: {volumes[1]:.6g} m3 pass; on pixels, {volumes[0]:.6g}")
+        print(f"Embankment filled to {share:.0%}: {volumes[1]:.6g} m3 pass; fine, {volumes[0]:.6g}")
     for rise in (0.8, 1.6, 3.0):
         fine, coarse = (grounds.simulated(grounds.backwater(HERE, SIDE, rise), k)[1] for k in (1, 4))
         print(

@@ -106,4 +106,6 @@ def backwater(folder, side, rise=1.6):
     bed = valley(side, 0.004)
     low = bed[-1].min()
     (folder / "stage.csv").write_text(f"time [min],level [m]\n0,{low}\n60,{low + rise}\n90,{low + rise}\n")
-    return _case(folder, bed, DRY, 90, stage=[{"edge": "south", "level": {"file": str(folder / "stage.csv")}}])
+    return _case(
+        folder, bed, DRY, 90, stage=[{"edge": "south", "level": {"file": str(folder / "stage.csv")}}]
+    )

@@ -126,13 +126,23 @@ class SubgridStores(AbstractStores):
         return power_5_3(ramp(reading.rows(self.subgrid.source[: len(table)]).of(table)))
 
     def along_links(
-        self, depth: Stores, conveyance: Array, beyond: Array, falls: Array, held_back: Array, lagged: bool = False
+        self,
+        depth: Stores,
+        conveyance: Array,
+        beyond: Array,
+        falls: Array,
+        held_back: Array,
+        lagged: bool = False,
     ) -> Links:
         """n Q. `beyond` is `conveyance` again, for the links that lead back.
 
         `lagged` hides the slope under the root from differentiation.
         """
-        subgrid, exits, floor = self.subgrid, (0, len(conveyance) - len(falls)), self.model.routing.slope_floor
+        subgrid, exits, floor = (
+            self.subgrid,
+            (0, len(conveyance) - len(falls)),
+            self.model.routing.slope_floor,
+        )
         slope = ramp(falls) / subgrid.length
         steepness = (lax.stop_gradient(slope) if lagged else slope) ** 2
         drive = jnp.pad(slope * inverse_fourth_root(steepness + floor**2), exits, constant_values=1)

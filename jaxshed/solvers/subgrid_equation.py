@@ -41,7 +41,9 @@ class SubgridEquation(AbstractStepEquation):
         conveyance, rise, held_back = self._pools(x)
         opposing, rise_beyond, _ = self._pools(*beyond) if beyond else (conveyance, rise, None)
         falls = stores.falls(rise, rise_beyond, self.falls)
-        return (self.rate * stores.along_links(self.datum + x, conveyance, opposing, falls, held_back, lagged),)
+        return (
+            self.rate * stores.along_links(self.datum + x, conveyance, opposing, falls, held_back, lagged),
+        )
 
     def _pools(self, x: Stores) -> tuple[Array, Array, Array]:
         stores, (reading, rise) = SubgridStores(self.balance.model), materialise(self._rise, x)

@@ -9,8 +9,8 @@ from jaxtyping import Array, Int
 
 from jaxshed.numerics.arrays import as_float
 from jaxshed.terrain.drainage import Heights
+from jaxshed.terrain.subgrid.conveyance import OUTSIDE, PoolLinks
 from jaxshed.terrain.subgrid.fine import FineGround
-from jaxshed.terrain.subgrid.links import OUTSIDE, PoolLinks
 from jaxshed.terrain.subgrid.network import Places, Pools, Subgrid
 from jaxshed.terrain.subgrid.probes import place_probes
 from jaxshed.terrain.subgrid.steady import TYPICAL

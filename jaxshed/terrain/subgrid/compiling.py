@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 from numba.core import caching, serialize
+from numba.extending import register_jitable
 
 from jaxshed.runtime.disk_cache import DiskCache, source_digest
 from jaxshed.runtime.progress import announce
@@ -23,23 +24,22 @@ CODE = (source_digest(_FOLDER), numba.__version__, np.__version__, sys.version)
 
 def compiled(function: Function) -> Function:
     """A loop that cannot be written on whole arrays, since each pixel waits for the one before it."""
-    return _jit(function)
+    dispatcher: Any = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    dispatcher._cache = _MachineCode(function)
+    return dispatcher
 
 
 def kernel(function: Function) -> Function:
-    """A compiled function that makes no array, and so need not count references at every call."""
-    return _jit(function, _nrt=False)
+    """A part of such loops. It makes no array, and so need not count references at every call.
+
+    Called from Python it stays Python, which spares compiling a way in.
+    """
+    return register_jitable(error_model="numpy", _nrt=False)(function)
 
 
 def is_unedited() -> bool:
     """Modules are imported late, so after an edit this process may hold a mixture of two versions."""
     return source_digest(_FOLDER) == CODE[0]
-
-
-def _jit(function: Any, **options: Any) -> Any:
-    dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
-    dispatcher._cache = _MachineCode(function)
-    return dispatcher
 
 
 class _MachineCode(caching.NullCache):

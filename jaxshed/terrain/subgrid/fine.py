@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxshed.numerics.arrays import as_float
-from jaxshed.terrain.subgrid.compiling import kernel
+from jaxshed.terrain.subgrid.compiling import compiled
 from jaxshed.terrain.subgrid.network import Subgrid
 from jaxshed.terrain.subgrid.partition import Cells
 from jaxshed.terrain.subgrid.pixels import Pixels
@@ -72,7 +72,7 @@ class FineGround:
         return depth
 
 
-@kernel
+@compiled
 def _fill_depth(
     pixels: Pixels, tables: Tables, by_pool: np.ndarray, sheets: np.ndarray, first: int, depth: np.ndarray
 ) -> None:

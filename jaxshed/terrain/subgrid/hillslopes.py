@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxshed.terrain.subgrid.compiling import compiled
-from jaxshed.terrain.subgrid.links import face_flow
-from jaxshed.terrain.subgrid.partition import Cells, Partition
-from jaxshed.terrain.subgrid.pixels import Pixels, is_open, neighbour
+from jaxshed.terrain.subgrid.compiling import compiled, kernel
+from jaxshed.terrain.subgrid.partition import Partition, grouped
+from jaxshed.terrain.subgrid.pixels import Pixels, face_flow, is_open, neighbour
 from jaxshed.terrain.subgrid.steady import SHEET_RATE, SteadyFlow
 
 _LEAST_SHARE = 0.05
@@ -23,68 +22,74 @@ class HillslopeLinks(NamedTuple):
     discharge: Float[np.ndarray, " links"]
 
 
-@compiled
-def link_hillslopes(pixels: Pixels, flow: SteadyFlow, parts: Partition, cells: Cells) -> HillslopeLinks:
-    sources, targets, discharges = [np.int32(0)][:0], [np.int32(0)][:0], [0.0][:0]
-    most = 4 * np.diff(cells.rows).max() * np.diff(cells.columns).max()
-    keys, amounts, around, found = np.empty(most, np.int64), np.empty(most), np.zeros(4), np.empty(4)
-    for i in range(len(cells.rows) - 1):
-        for j in range(len(cells.columns) - 1):
-            size = 0
-            for row in range(cells.rows[i], cells.rows[i + 1]):
-                for pixel in range(
-                    row * pixels.columns + cells.columns[j], row * pixels.columns + cells.columns[j + 1]
-                ):
-                    if parts.store[pixel] < 0 or flow.is_channel[pixel]:
-                        continue
-                    if not _shares(pixels, flow, parts, pixel, around, found):
-                        continue
-                    for face in range(4):
-                        target = parts.store[neighbour(pixels, pixel, face)] if found[face] > 0 else -1
-                        if target >= 0 and target != parts.store[pixel]:
-                            keys[size] = np.int64(parts.store[pixel]) << 32 | target
-                            amounts[size] = found[face] * flow.drained[pixel] * SHEET_RATE
-                            size += 1
-            order = np.argsort(keys[:size])
-            pairs, totals = _summed(keys[order], amounts[order])
-            for source in np.unique(pairs >> 32):
-                own = pairs >> 32 == source
-                whole = totals[own].sum()
-                kept = own & (totals >= min(_LEAST_SHARE * whole, totals[own].max()))
-                for index in np.flatnonzero(kept):
-                    sources.append(np.int32(source))
-                    targets.append(np.int32(pairs[index] & 0xFFFFFFFF))
-                    discharges.append(totals[index] * whole / totals[kept].sum())
-    return HillslopeLinks(np.array(sources), np.array(targets), np.array(discharges))
+def link_hillslopes(pixels: Pixels, flow: SteadyFlow, parts: Partition) -> HillslopeLinks:
+    count = len(parts.cell)
+    members, starts = grouped(parts.store, count)
+    most = (count - parts.pools) * round(1 / _LEAST_SHARE)
+    links = HillslopeLinks(np.empty(most, np.int32), np.empty(most, np.int32), np.empty(most))
+    targets = np.empty(4 * np.diff(starts).max(), np.int32)
+    size = _link(pixels, flow, parts.store, members, starts, parts.pools, np.zeros(count), targets, links)
+    return HillslopeLinks(*(part[:size].copy() for part in links))
 
 
 @compiled
+def _link(
+    pixels: Pixels,
+    flow: SteadyFlow,
+    store: np.ndarray,
+    members: np.ndarray,
+    starts: np.ndarray,
+    first: int,
+    sent: np.ndarray,
+    targets: np.ndarray,
+    links: HillslopeLinks,
+) -> int:
+    """`sent` gathers the area that one hillslope drains into each store, and `targets` lists those."""
+    count, around, found = 0, np.empty(4), np.empty(4)
+    for source in range(first, len(sent)):
+        size = 0
+        for pixel in members[starts[source] : starts[source + 1]]:
+            for face in range(4 if _shares(pixels, flow, store, pixel, around, found) else 0):
+                if found[face] > 0 and store[neighbour(pixels, pixel, face)] != source:
+                    targets[size] = store[neighbour(pixels, pixel, face)]
+                    beside = targets[size]
+                    size += sent[beside] == 0
+                    sent[beside] += found[face] * flow.drained[pixel]
+        whole = largest = kept = 0.0
+        for target in targets[:size]:
+            whole, largest = whole + sent[target], max(largest, sent[target])
+        least, start = min(_LEAST_SHARE * whole, largest), count
+        for target in targets[:size]:
+            if sent[target] >= least and count - start < round(1 / _LEAST_SHARE):
+                links.source[count], links.target[count], links.discharge[count] = (
+                    source,
+                    target,
+                    sent[target],
+                )
+                count, kept = count + 1, kept + sent[target]
+            sent[target] = 0
+        for link in range(start, count):
+            links.discharge[link] *= SHEET_RATE * whole / kept
+    return count
+
+
+@kernel
 def _shares(
-    pixels: Pixels, flow: SteadyFlow, parts: Partition, pixel: int, around: np.ndarray, found: np.ndarray
+    pixels: Pixels, flow: SteadyFlow, store: np.ndarray, pixel: int, around: np.ndarray, found: np.ndarray
 ) -> bool:
     """Fill `found` with the share of each face, unless all the neighbours are in the pixel's own store."""
-    at_edge = False
+    at_edge, largest = False, 1e-30
     for face in range(4):
         if is_open(pixels, pixel, face):
             around[face] = flow.sheet[neighbour(pixels, pixel, face)]
-            at_edge |= parts.store[neighbour(pixels, pixel, face)] != parts.store[pixel]
+            at_edge |= store[neighbour(pixels, pixel, face)] != store[pixel]
     if at_edge:
         for face in range(4):
             found[face] = face_flow(pixels, pixel, face, np.float64(flow.sheet[pixel]), around)[0]
-        # The main way down always has a share, so that no two hillslopes drain only into each other.
-        found[flow.way_down[pixel]] = max(found.max(), 1e-30)
-        found /= found.sum()
+            largest = max(largest, found[face])
+        # Rounding must not close the main way down.
+        found[flow.way_down[pixel]] = largest
+        total = found[0] + found[1] + found[2] + found[3]
+        for face in range(4):
+            found[face] /= total
     return at_edge
-
-
-@compiled
-def _summed(keys: np.ndarray, amounts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each of the sorted `keys` once, with the sum of its amounts."""
-    size = 0
-    for index in range(len(keys)):
-        if size and keys[index] == keys[size - 1]:
-            amounts[size - 1] += amounts[index]
-        else:
-            keys[size], amounts[size] = keys[index], amounts[index]
-            size += 1
-    return keys[:size], amounts[:size]

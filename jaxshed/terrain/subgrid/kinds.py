@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Int
 
-from jaxshed.terrain.subgrid.compiling import compiled, kernel
+from jaxshed.terrain.subgrid.compiling import compiled
 from jaxshed.terrain.subgrid.partition import Cells
 from jaxshed.terrain.subgrid.pixels import Pixels, Values
 
@@ -22,7 +22,7 @@ def soil_kinds(pixels: Pixels, cells: Cells, maps: Sequence[np.ndarray]) -> Int[
     return kind
 
 
-@kernel
+@compiled
 def _part_cells(pixels: Pixels, cells: Cells, values: Values, contrast: np.ndarray, kind: np.ndarray) -> None:
     """Part at the mean of the square roots, which sets paved ground apart from any that takes in water."""
     for i in range(len(cells.rows) - 1):

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxshed.terrain.subgrid.compiling import compiled, kernel
+from jaxshed.terrain.subgrid.heap import sort
 from jaxshed.terrain.subgrid.pixels import Pixels, is_open, neighbour
 from jaxshed.terrain.subgrid.steady import SteadyFlow
 
@@ -53,44 +54,47 @@ def partition(pixels: Pixels, flow: SteadyFlow, cells: Cells, kind: np.ndarray, 
     The other pixels of a kind are one hillslope, or in a large cell an upper and a lower one.
     """
     store = np.full(len(pixels.bed), -1, np.int32)
-    pools = _label_pools(pixels, flow.is_channel, cells, kind, hollow, store)
     per_cell = np.diff(cells.rows).max() * np.diff(cells.columns).max()
+    pools = _label_pools(pixels, flow.is_channel, cells, kind, hollow, store, per_cell)
     bands = int(np.clip(math.ceil(math.log(per_cell) / math.log(_BAND) - 1e-9), 1, _MOST_BANDS))
     edges = pixels.dx * pixels.dy * float(per_cell) ** (np.arange(1, bands) / bands)
     count = _label_hillslopes(pixels, flow.drained, cells, kind, edges, store, pools)
     pool = _first_pools(pixels, flow, store)
-    return Partition(store, pool, _cells_of(pixels, cells, store, count), *_by_pool(pool, pools))
+    return Partition(store, pool, _cells_of(pixels, cells, store, count), *grouped(pool, pools))
 
 
 @compiled
 def _label_pools(
-    pixels: Pixels, is_channel: np.ndarray, cells: Cells, kind: np.ndarray, hollow: float, store: np.ndarray
+    pixels: Pixels,
+    is_channel: np.ndarray,
+    cells: Cells,
+    kind: np.ndarray,
+    hollow: float,
+    store: np.ndarray,
+    most: int,
 ) -> int:
     """Flood each cell from its lowest channel pixel up, and join two waters if one is still shallow."""
     bed, count = pixels.bed, 0
-    most = np.diff(cells.rows).max() * np.diff(cells.columns).max()
-    found, parent = np.empty(most, np.int64), np.empty(most, np.int64)
-    first, later = np.empty(most, np.int64), np.empty(most, np.int64)
+    heights, found, parent = np.empty(most), np.empty(most, np.int32), np.empty(most, np.int32)
+    first, later = np.empty(most, np.int32), np.empty(most, np.int32)
     for i in range(len(cells.rows) - 1):
         for j in range(len(cells.columns) - 1):
             size = 0
             for row in range(cells.rows[i], cells.rows[i + 1]):
-                for pixel in range(
-                    row * pixels.columns + cells.columns[j], row * pixels.columns + cells.columns[j + 1]
-                ):
-                    if is_channel[pixel]:
-                        found[size] = pixel
+                for column in range(cells.columns[j], cells.columns[j + 1]):
+                    at = row * pixels.columns + column
+                    if is_channel[at]:
+                        heights[size], found[size] = bed[at], at
                         size += 1
-            rising = found[:size][np.argsort(bed[found[:size]], kind="mergesort")]
+            sort(heights, found, size)
+            rising = found[:size]
             # While its cell is flooded, a pixel's entry of `store` is −2 less its place in `rising`.
             for place, pixel in enumerate(rising):
                 parent[place], store[pixel] = place, -2 - place
                 for face in range(4):
                     if is_open(pixels, pixel, face) and store[neighbour(pixels, pixel, face)] < -1:
-                        one, other = (
-                            _root(parent, place),
-                            _root(parent, -2 - store[neighbour(pixels, pixel, face)]),
-                        )
+                        beside = -2 - store[neighbour(pixels, pixel, face)]
+                        one, other = _root(parent, place), _root(parent, beside)
                         if bed[pixel] - bed[rising[max(one, other)]] <= hollow:
                             parent[max(one, other)] = min(one, other)
             # Each water keeps a list of one pixel of each kind.
@@ -134,7 +138,10 @@ def _label_hillslopes(
                 for column in range(cells.columns[j], cells.columns[j + 1]):
                     pixel = row * pixels.columns + column
                     if store[pixel] < 0 and not math.isnan(pixels.bed[pixel]):
-                        key = kind[pixel] & 1, np.searchsorted(edges, drained[pixel])
+                        band = 0
+                        while band < len(edges) and edges[band] < drained[pixel]:
+                            band += 1
+                        key = kind[pixel] & 1, band
                         if labels[key] < 0:
                             labels[key] = count
                             count += 1
@@ -164,16 +171,17 @@ def _cells_of(pixels: Pixels, cells: Cells, store: np.ndarray, count: int) -> np
 
 
 @compiled
-def _by_pool(pool: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """A counting sort."""
-    starts = np.zeros(count + 1, np.int64)
-    for index in pool:
+def grouped(group: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The pixels that are in a group, sorted by it, and where each group starts. It is a counting sort."""
+    starts = np.zeros(count + 2, np.int64)
+    for index in group:
         if index >= 0:
+            starts[index + 2] += 1
+    for index in range(count):
+        starts[index + 2] += starts[index + 1]
+    members = np.empty(starts[-1], np.int32)
+    for pixel, index in enumerate(group):
+        if index >= 0:
+            members[starts[index + 1]] = pixel
             starts[index + 1] += 1
-    starts = np.cumsum(starts)
-    members, filled = np.empty(starts[-1], np.int32), starts[:-1].copy()
-    for pixel, index in enumerate(pool):
-        if index >= 0:
-            members[filled[index]] = pixel
-            filled[index] += 1
-    return members, starts
+    return members, starts[:-1]

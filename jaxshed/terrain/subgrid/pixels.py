@@ -9,12 +9,13 @@ from jaxtyping import Float, UInt8
 from jaxshed.terrain.catchment import Catchment
 from jaxshed.terrain.drainage import Heights
 from jaxshed.terrain.grid import LEVEL_EXIT_SLOPE
-from jaxshed.terrain.subgrid.compiling import kernel
+from jaxshed.terrain.subgrid.compiling import compiled, kernel
 
 Values = Float[np.ndarray, " pixels"]
 EXIT = 4
 """Bit d of a pixel's `faces` says that face d is open to a neighbour, and bit `EXIT` + d that it drains."""
 SLOPE_FLOOR = 1e-4
+_INVERSE_CUBE_ROOT = round(4 / 3 * 2**23 * (127 - 0.045))
 
 
 class Pixels(NamedTuple):
@@ -97,7 +98,14 @@ def slope_of_exit(pixels: Pixels, pixel: int, face: int) -> float:
 
 @kernel
 def power_5_3(depth: float) -> float:
-    return depth * np.cbrt(depth * depth) if depth > 0 else 0.0
+    """The library's cube root would take a third of the sweeps' time, so this iterates from the exponent."""
+    if depth < 1e-15:
+        return 0.0
+    root = np.float64(np.int32(_INVERSE_CUBE_ROOT - np.float32(depth).view(np.int32) // 3).view(np.float32))
+    for _ in range(2):
+        defect = 1 - depth * root**3
+        root += root * defect * (1 / 3 + defect * (2 / 9))
+    return depth * depth * root
 
 
 @kernel
@@ -107,6 +115,41 @@ def mobility(steepness: float) -> float:
 
 
 @kernel
+def sill(pixels: Pixels, pixel: int, face: int) -> float:
+    """The higher of the two beds at a face."""
+    beyond = pixels.bed[neighbour(pixels, pixel, face)] if is_open(pixels, pixel, face) else -np.inf
+    return max(pixels.bed[pixel], beyond)
+
+
+@kernel
+def face_conveyance(pixels: Pixels, pixel: int, face: int, depth: float) -> float:
+    """ℓ h_sill^(5/3) / n of a face, with `depth` on the pixel. That of an exit includes its slope."""
+    over = depth - (sill(pixels, pixel, face) - pixels.bed[pixel])
+    if over <= 0:
+        return 0.0
+    slope = slope_of_exit(pixels, pixel, face) if is_exit(pixels, pixel, face) else 0.0
+    factor = slope * mobility(slope * slope) if slope else 1.0
+    return factor * width(pixels, face) * power_5_3(over) / roughness(pixels, pixel)
+
+
+@kernel
+def face_flow(pixels: Pixels, pixel: int, face: int, depth: float, around: np.ndarray) -> tuple[float, float]:
+    """The discharge out of a pixel through a face, and the fall across it, given the depths `around`."""
+    steepness = across = 0.0
+    for side in range(4):
+        slope = slope_of_exit(pixels, pixel, side) if is_exit(pixels, pixel, side) else 0.0
+        if is_open(pixels, pixel, side):
+            drop = pixels.bed[pixel] - pixels.bed[neighbour(pixels, pixel, side)] + (depth - around[side])
+            slope = max(drop / spacing(pixels, side), 0.0)
+        steepness, across = steepness + slope * slope, slope if side == face else across
+    if across == 0:
+        return 0.0, 0.0
+    over = depth - (sill(pixels, pixel, face) - pixels.bed[pixel])
+    passed = width(pixels, face) * power_5_3(over) * across * mobility(steepness) / roughness(pixels, pixel)
+    return passed, across * spacing(pixels, face)
+
+
+@compiled
 def _open_faces(pixels: Pixels, rim_drains: bool) -> None:
     bed, columns = pixels.bed, pixels.columns
     for pixel in range(len(bed)):

@@ -13,7 +13,7 @@ from jaxshed.terrain.subgrid.pixels import is_open, neighbour
 from jaxshed.terrain.subgrid.storage import KNOTS, sloping_depth
 from jaxshed.terrain.subgrid.tables import Tables, area_passed
 
-_OWN_STREAM = 0.6
+_OWN_STREAM = 0.55
 """A pixel that carries this share of a pool's outflow is on that pool's main stream."""
 
 
@@ -53,20 +53,21 @@ def _own_stream(ground: FineGround, site: int, drained: np.ndarray, passed: np.n
     """
     pixels, flow, parts = ground.pixels, ground.tables.flow, ground.tables.parts
 
-    def area_of(store: int) -> float:
+    def share_of(store: int) -> float:
         row, column = divmod(parts.cell[store], ground.cells.shape[1])
-        box = np.ix_(
-            *(np.arange(*edges[at : at + 2]) for edges, at in zip(ground.cells, (row, column), strict=True))
-        )
+        box = np.ix_(np.arange(*ground.cells.rows[row:][:2]), np.arange(*ground.cells.columns[column:][:2]))
         within = np.ravel_multi_index(box, ground.shape).ravel()
-        return max(passed[store], drained[within[parts.store[within] == store]].max())
+        most = drained[within[parts.store[within] == store]].max()
+        # Steady flow leaves out what lies above a pond, and a wide river has pools side by side.
+        return drained[site] / most if most > 2 * passed[store] else area / passed[store]
 
-    own, area = parts.store[site], max(drained[site], flow.drained[site])
-    fed = flow.fed_share[flow.fed == site].sum()
+    own, fed = parts.store[site], min(flow.fed_share[flow.fed == site].sum(), 1)
     if not flow.is_channel[site]:
         return own, min(flow.drained[site] / passed[own], 1)
-    if max(area / area_of(own), fed) > _OWN_STREAM:
-        return own, max(min(area / area_of(own), 1), min(fed, 1))
+    # A pixel that carries less than half of all that drains to it lies in a wider stream, which counts whole.
+    area = flow.drained[site] if 2 * flow.drained[site] > drained[site] else drained[site]
+    if share_of(own) > _OWN_STREAM or fed:
+        return own, max(min(share_of(own), 1), fed)
     pixel = site
     while parts.store[pixel] == own:
         around = [neighbour(pixels, pixel, face) for face in range(4) if is_open(pixels, pixel, face)]
@@ -74,9 +75,9 @@ def _own_stream(ground: FineGround, site: int, drained: np.ndarray, passed: np.n
         if not above:
             break
         pixel = max(above, key=lambda other: drained[other])
-    if not fed and _OWN_STREAM < area / area_of(parts.store[pixel]) < 1 / _OWN_STREAM:
-        return parts.store[pixel], area / area_of(parts.store[pixel])
-    return own, max(area / area_of(own), fed)
+    if _OWN_STREAM < share_of(parts.store[pixel]) < 1 / _OWN_STREAM:
+        return parts.store[pixel], share_of(parts.store[pixel])
+    return own, share_of(own)
 
 
 @compiled

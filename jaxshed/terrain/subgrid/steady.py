@@ -16,8 +16,8 @@ SHEET_RATE = 4 / 3.6e6
 TYPICAL = 1 + int(np.argmin(np.abs(RATES - SHEET_RATE)))
 """The steady state that stands for them all, where one must."""
 NOWHERE = 4
-_ROUNDS = 3
-_FULL_ROUNDS = 1
+_MOST_ROUNDS, _SWEEP_BUDGET = 4, 40_000_000
+"""Each rate has as many rounds as sweep this number of pixels, but at least one."""
 _MOST_NESTED_PONDS = 8
 _PUDDLE = 1e-3
 """In m. A pixel that holds still water as deep as this is part of a pool."""
@@ -77,10 +77,9 @@ def steady_flow(
         return amounts
 
     drained = drained_area()
-    for _ in range(_FULL_ROUNDS):
-        np.multiply(drained, SHEET_RATE, out=surface.discharge, casting="same_kind")
-        sweep_up(pixels, surface, inside)
-        passing, drained = drained, drained_area()
+    np.multiply(drained, SHEET_RATE, out=surface.discharge, casting="same_kind")
+    sweep_up(pixels, surface, inside)
+    passing, drained = drained, drained_area()
     del inside
     sheet, order = _depths(pixels, surface), surface.order
     is_channel = (drained > channel_area) | (still > _PUDDLE) | (role & SINK > 0) | (pixels.faces >> EXIT > 0)
@@ -105,7 +104,7 @@ def steady_flow(
     pooled[:, 0] = np.where(still[valley] > _PUDDLE / 100, still[valley], 0)
     amounts, surface = still, surface._replace(order=np.empty_like(valley))
     for state, rate in enumerate(RATES, 1):
-        for _ in range(_ROUNDS):
+        for _ in range(np.clip(_SWEEP_BUDGET // len(valley), 1, _MOST_ROUNDS)):
             surface.discharge[valley] = rate * through
             count = sweep_up(pixels, surface, valley)
             amounts[valley] = side
@@ -140,7 +139,9 @@ def _trace_channels(pixels: Pixels, surface: Surface, is_channel: np.ndarray) ->
     way_down, found = np.full(len(is_channel), NOWHERE, np.uint8), np.empty(5)
     for pixel in surface.order[::-1]:
         shares(pixels, surface, pixel, found)
-        face = np.argmax(found)
+        face = 0
+        for other in range(1, 5):
+            face = other if found[other] > found[face] else face
         if face < 4 and found[face] > 0 and is_open(pixels, pixel, face):
             way_down[pixel] = face
             is_channel[neighbour(pixels, pixel, face)] |= is_channel[pixel]
@@ -163,14 +164,15 @@ def _floodable(
     rise: float,
 ) -> np.ndarray:
     """The channels, and the ground that they would cover if they were `rise` times as deep."""
-    reach = np.zeros(len(sheet), np.float32)
+    reach, floodable = np.zeros(len(sheet), np.float32), np.zeros(len(sheet), np.bool_)
     for pixel in order:
         if is_channel[pixel]:
             reach[pixel] = rise * sheet[pixel]
         else:
             below = neighbour(pixels, pixel, way_down[pixel])
             reach[pixel] = min(reach[below], reach[below] - (pixels.bed[pixel] - pixels.bed[below]))
-    return (reach > 0) | is_channel
+        floodable[pixel] = reach[pixel] > 0 or is_channel[pixel]
+    return floodable
 
 
 @compiled

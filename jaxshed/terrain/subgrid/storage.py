@@ -1,13 +1,15 @@
 """The volume of each pool against two water surfaces: a level one, and one that slopes as in steady flow."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxshed.terrain.subgrid.compiling import compiled, kernel
+from jaxshed.terrain.subgrid.heap import sort
 from jaxshed.terrain.subgrid.partition import Partition
-from jaxshed.terrain.subgrid.pixels import Pixels, Values, is_open, neighbour
+from jaxshed.terrain.subgrid.pixels import Pixels, Values, neighbour, sill
 from jaxshed.terrain.subgrid.steady import NOWHERE, SteadyFlow
 
 KNOTS = 24
@@ -48,60 +50,77 @@ class Storage(NamedTuple):
     headroom: Values
 
 
-@compiled
+class _Curve(NamedTuple):
+    """Sorted `heights`, and the volume with which a surface reaches each, in pixels times metres."""
+
+    heights: Values
+    volumes: Values
+
+
 def tabulate_storage(pixels: Pixels, flow: SteadyFlow, parts: Partition, initial: np.ndarray) -> Storage:
     """Each pool's `initial` volume is a knot, so that a lake starts level with its true volume."""
-    pools, states, area = len(parts.starts) - 1, flow.pooled.shape[1], pixels.dx * pixels.dy
-    shape, single = (pools, KNOTS), np.float32
-    storage = Storage(
-        np.empty(pools),
-        np.empty(shape),
-        np.empty(shape),
-        np.empty(shape, single),
-        np.empty(shape, single),
-        np.empty(shape, single),
-        np.empty((pools, states)),
-        _headroom(pixels, flow, parts),
-    )
-    for pool in range(pools):
-        members = parts.members[parts.starts[pool] : parts.starts[pool + 1]]
-        heights, above = np.sort(pixels.bed[members]), np.sort(storage.headroom[members].astype(np.float64))
-        storage.bottom[pool], rim = heights[0], heights[-1]
-        # Volumes are in pixels times metres until the end.
-        steady, covered = np.zeros(states + 1), np.zeros(states + 1)
-        for pixel in members:
+    pools, states, most = parts.pools, flow.pooled.shape[1], np.diff(parts.starts).max()
+    exact, rounded = np.zeros((2, pools, KNOTS)), np.empty((3, pools, KNOTS), np.float32)
+    headroom = flow.drained.copy()
+    headroom[flow.fed] += flow.fed_share * (len(headroom) * pixels.dx * pixels.dy)
+    _find_headroom(pixels, flow, parts.pool, pools, headroom)
+    storage = Storage(np.empty(pools), *exact, *rounded, np.empty((pools, states)), headroom)
+    _tabulate(pixels, flow, parts, initial, storage, np.empty((4, most)), np.empty((2, states + 1)))
+    return storage
+
+
+@compiled
+def _tabulate(
+    pixels: Pixels,
+    flow: SteadyFlow,
+    parts: Partition,
+    initial: np.ndarray,
+    storage: Storage,
+    curves: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    states, area, spare = flow.pooled.shape[1], pixels.dx * pixels.dy, np.empty(curves.shape[1], np.int32)
+    steady, covered = sums[0], sums[1]
+    for pool in range(len(storage.bottom)):
+        size, rim = parts.starts[pool + 1] - parts.starts[pool], -np.inf
+        ground, banks = _Curve(curves[0][:size], curves[1][:size]), _Curve(curves[2][:size], curves[3][:size])
+        sums[:] = 0
+        for index, pixel in enumerate(parts.members[parts.starts[pool] : parts.starts[pool + 1]]):
+            ground.heights[index], banks.heights[index] = pixels.bed[pixel], storage.headroom[pixel]
             for state in range(states if flow.slot[pixel] >= 0 else 0):
                 steady[state + 1] += flow.pooled[flow.slot[pixel], state]
                 covered[state + 1] += flow.pooled[flow.slot[pixel], state] > 0
             for face in range(4):
-                if is_open(pixels, pixel, face):
-                    rim = max(rim, pixels.bed[neighbour(pixels, pixel, face)])
-        heights = np.append(heights, rim + _FREEBOARD) - heights[0]
-        filling, lifting = _filling(heights), _filling(above)
-        knots = _choose_knots(heights, filling, steady, initial[pool] / area)
+                rim = max(rim, sill(pixels, pixel, face))
+        storage.bottom[pool] = _fill_curve(ground, spare)
+        _fill_curve(banks, spare)
+        full = ground.volumes[-1] + size * (rim + _FREEBOARD - storage.bottom[pool] - ground.heights[-1])
+        knots = storage.volume[pool]
+        _choose_knots(knots, ground, steady, initial[pool] / area, full)
         for state in range(states):
-            storage.steady_level[pool, state] = _surface(heights[:-1], filling[:-1], steady[state + 1])[0]
+            storage.steady_level[pool, state] = _surface(ground, steady[state + 1])[0]
         for knot, volume in enumerate(knots):
-            storage.volume[pool, knot] = volume * area
-            storage.level[pool, knot] = _surface(heights[:-1], filling[:-1], volume)[0]
-            upper = max(np.searchsorted(steady, volume), 1)
+            upper = _first_from(steady, volume)
             if upper <= states:
                 part = (volume - steady[upper - 1]) / (steady[upper] - steady[upper - 1]) if volume else 0.0
                 place, lift = upper - 1 + part, 0.0
                 wet = covered[upper - 1] + part * (covered[upper] - covered[upper - 1])
             else:
-                place, (lift, wet) = float(states), _surface(above, lifting, volume - steady[-1])
+                place, (lift, wet) = float(states), _surface(banks, volume - steady[-1])
                 wet = max(wet, covered[-1])
-            storage.state[pool, knot], storage.lift[pool, knot] = place, max(lift, 0.0)
-            storage.wet[pool, knot] = wet * area
-    return storage
+            storage.level[pool, knot], storage.wet[pool, knot] = _surface(ground, volume)[0], wet * area
+            storage.state[pool, knot], storage.lift[pool, knot], knots[knot] = place, lift, volume * area
 
 
 @kernel
 def sloping_depth(slot: int, pooled: np.ndarray, headroom: float, state: float, lift: float) -> float:
     """The depth of a pool's sloping surface at a pixel. Where the pixel is dry it may be negative."""
     if state >= pooled.shape[1]:
-        return lift - headroom if slot < 0 or pooled[slot, -1] == 0 else pooled[slot, -1] + max(lift - headroom, 0)
+        return (
+            lift - headroom
+            if slot < 0 or pooled[slot, -1] == 0
+            else pooled[slot, -1] + max(lift - headroom, 0)
+        )
     if slot < 0:
         return 0.0
     upper = int(state)
@@ -110,26 +129,25 @@ def sloping_depth(slot: int, pooled: np.ndarray, headroom: float, state: float, 
 
 
 @compiled
-def _headroom(pixels: Pixels, flow: SteadyFlow, parts: Partition) -> Values:
-    """A flood beyond the steady ones raises the main stream along its length, and is level across it."""
-    pools, headroom = len(parts.starts) - 1, flow.drained.copy()
-    for index, pixel in enumerate(flow.fed):
-        headroom[pixel] += flow.fed_share[index] * len(headroom) * pixels.dx * pixels.dy
-    most, highest = np.zeros(pools), np.full(pools, -np.inf)
-    for pixel, pool in enumerate(parts.pool):
+def _find_headroom(pixels: Pixels, flow: SteadyFlow, pools: np.ndarray, count: int, headroom: Values) -> None:
+    """A flood beyond the steady ones raises the main stream along its length, and is level across it.
+
+    `headroom` comes in as what each pixel carries, in which an inflow outweighs all rain.
+    """
+    most, highest = np.zeros(count), np.full(count, -np.inf)
+    for pixel, pool in enumerate(pools):
         if pool >= 0 and flow.is_channel[pixel]:
             most[pool] = max(most[pool], headroom[pixel])
-    for pixel, pool in enumerate(parts.pool):
+    for pixel, pool in enumerate(pools):
         if pool >= 0 and flow.is_channel[pixel] and headroom[pixel] >= _MAIN_STREAM * most[pool]:
             headroom[pixel], highest[pool] = 0, max(highest[pool], greatest_level(pixels, flow, pixel))
     for pixel in flow.order:
         if headroom[pixel] > 0:
-            pool, face, base = parts.pool[pixel], flow.way_down[pixel], highest[parts.pool[pixel]]
-            if face != NOWHERE and parts.pool[neighbour(pixels, pixel, face)] == pool:
+            pool, face, base = pools[pixel], flow.way_down[pixel], highest[pools[pixel]]
+            if face != NOWHERE and pools[neighbour(pixels, pixel, face)] == pool:
                 below = neighbour(pixels, pixel, face)
                 base = greatest_level(pixels, flow, below) - headroom[below]
             headroom[pixel] = max(greatest_level(pixels, flow, pixel) - base, 0)
-    return headroom
 
 
 @kernel
@@ -138,51 +156,70 @@ def greatest_level(pixels: Pixels, flow: SteadyFlow, pixel: int) -> float:
     return pixels.bed[pixel] + (flow.pooled[flow.slot[pixel], -1] if flow.slot[pixel] >= 0 else 0)
 
 
-@compiled
-def _filling(heights: np.ndarray) -> np.ndarray:
-    """The volume with which a surface reaches each of the sorted `heights`."""
-    volumes = np.zeros(len(heights))
+@kernel
+def _fill_curve(curve: _Curve, spare: np.ndarray) -> float:
+    """Sort the heights, count them from the lowest, and add up the volumes. Returns that lowest height."""
+    heights, volumes = curve
+    sort(heights, spare, len(heights))
+    lowest, heights[0], volumes[0] = heights[0], 0, 0
     for count in range(1, len(heights)):
+        heights[count] -= lowest
         volumes[count] = volumes[count - 1] + count * (heights[count] - heights[count - 1])
-    return volumes
+    return lowest
 
 
 @kernel
-def _surface(heights: np.ndarray, filling: np.ndarray, volume: float) -> tuple[float, float]:
+def _first_from(values: np.ndarray, value: float) -> int:
+    """The first place but 0 at which the sorted `values` have reached `value`, or else their length."""
+    low, high = 1, len(values)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if values[middle] < value else (low, middle)
+    return low
+
+
+@kernel
+def _surface(curve: _Curve, volume: float) -> tuple[float, float]:
     """The height of the surface that holds `volume`, and the number of pixels under it."""
-    count = np.searchsorted(filling, volume, side="right")
-    return heights[count - 1] + (volume - filling[count - 1]) / count, float(count)
+    count = _first_from(curve.volumes, volume)
+    return curve.heights[count - 1] + (volume - curve.volumes[count - 1]) / count, float(count)
 
 
-@compiled
-def _choose_knots(heights: np.ndarray, filling: np.ndarray, steady: np.ndarray, initial: float) -> np.ndarray:
+@kernel
+def _choose_knots(knots: np.ndarray, ground: _Curve, steady: np.ndarray, initial: float, full: float) -> None:
     """The steady and initial volumes and a few beyond; then, one by one, wherever the level errs most."""
-    knots, size = np.zeros(KNOTS), 1
-    last = max(filling[-1], 2 * _BEYOND_STEADY[-1] * steady[-1], 2 * initial)
-    for volume in [initial, last, *steady, *[steady[-1] * factor for factor in _BEYOND_STEADY]]:
-        if np.abs(knots[:size] - volume).min() > 1e-3 * volume:
-            size = _insert(knots, size, volume)
+    size = _insert(knots, np.int64(1), initial)
+    size = _insert(knots, size, max(full, 2 * _BEYOND_STEADY[-1] * steady[-1], 2 * initial))
+    for volume in steady:
+        size = _insert(knots, size, volume)
+    for factor in _BEYOND_STEADY:
+        size = _insert(knots, size, factor * steady[-1])
     while size < KNOTS:
-        worst, chosen, upper, low, high = 1e-3, -1.0, 0, 0.0, 0.0
-        for index in range(1, len(heights) - 1, 1 + len(heights) // 256):
-            if filling[index] > knots[upper]:
-                upper = np.searchsorted(knots[:size], filling[index])
-                low = _surface(heights[:-1], filling[:-1], knots[upper - 1])[0]
-                high = _surface(heights[:-1], filling[:-1], knots[upper])[0]
+        worst, chosen, upper, low, high = 1e-3, 0.0, 0, 0.0, 0.0
+        for index in range(1, len(ground.heights), 1 + len(ground.heights) // 64):
+            volume = ground.volumes[index]
+            if volume > knots[upper]:
+                upper = _first_from(knots[:size], volume)
+                low, high = _surface(ground, knots[upper - 1])[0], _surface(ground, knots[upper])[0]
             if upper:
-                part = (filling[index] - knots[upper - 1]) / (knots[upper] - knots[upper - 1])
-                error = index * (heights[index] - low - part * (high - low)) / (filling[index] + _SHALLOW)
-                if error > worst and 1e-3 * filling[index] < knots[upper] - filling[index]:
-                    worst, chosen = error, filling[index]
-        if chosen < 0:
-            widest = 1 + np.argmax(knots[2:size] / knots[1 : size - 1])
-            chosen = np.sqrt(knots[widest] * knots[widest + 1])
-        size = _insert(knots, size, chosen)
-    return knots
+                part = (volume - knots[upper - 1]) / (knots[upper] - knots[upper - 1])
+                error = index * (ground.heights[index] - low - part * (high - low)) / (volume + _SHALLOW)
+                if error > worst:
+                    worst, chosen = error, volume
+        before, size = size, _insert(knots, size, chosen)
+        if size == before:
+            widest = 1
+            for knot in range(2, size - 1):
+                widest = knot if knots[knot + 1] * knots[widest] > knots[widest + 1] * knots[knot] else widest
+            size = _insert(knots, size, math.sqrt(knots[widest] * knots[widest + 1]))
 
 
 @kernel
 def _insert(knots: np.ndarray, size: int, volume: float) -> int:
+    """Add a knot, unless there is one already at nearly that volume. Returns the number of knots."""
+    for knot in knots[:size]:
+        if abs(knot - volume) <= 1e-3 * volume:
+            return size
     place = size
     while knots[place - 1] > volume:
         knots[place] = knots[place - 1]

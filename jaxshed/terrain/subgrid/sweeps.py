@@ -5,7 +5,6 @@ finds the whole surface, backwater included. That is the fast marching method (S
 surface, one sweep down it shares out the discharge. A few rounds of both let a stream spread over its banks.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from jaxtyping import Int, UInt8
 
 from jaxshed.terrain.grid import LEVEL_EXIT_SLOPE
 from jaxshed.terrain.subgrid.compiling import compiled, kernel
+from jaxshed.terrain.subgrid.heap import pop, push
 from jaxshed.terrain.subgrid.pixels import (
     EXIT,
     Pixels,
@@ -56,7 +56,7 @@ def sweep_up(pixels: Pixels, surface: Surface, swept: np.ndarray) -> int:
             if size == len(keys):
                 keys, items = np.concatenate((keys, keys)), np.concatenate((items, items))
             level[pixel] = _passing_level(pixels, surface, pixel, pixels.bed[pixel])
-            size = _push(keys, items, size, level[pixel], pixel)
+            size = push(keys, items, size, level[pixel], pixel)
     while size:
         if size + 4 > len(keys):
             keys, items = np.concatenate((keys, keys)), np.concatenate((items, items))
@@ -72,7 +72,7 @@ def _march(
     level, role = surface.level, surface.role
     while size and size + 4 <= len(keys):
         pixel = items[0]
-        size = _pop(keys, items, size)
+        size = pop(keys, items, size)
         if role[pixel] & _DONE:
             continue
         role[pixel] |= _DONE
@@ -84,7 +84,7 @@ def _march(
                 offer = _passing_level(pixels, surface, other, max(level[pixel], pixels.bed[other]))
                 if offer < level[other]:
                     level[other] = offer
-                    size = _push(keys, items, size, offer, other)
+                    size = push(keys, items, size, offer, other)
     return size, count
 
 
@@ -195,28 +195,3 @@ def sink_ponds(pixels: Pixels, surface: Surface, deeper: float) -> int:
         surface.role[lowest] |= SINK
         count += 1
     return count
-
-
-@kernel
-def _push(keys: np.ndarray, items: np.ndarray, size: int, key: float, item: int) -> int:
-    """Add to a heap in which each entry has four children."""
-    place = size
-    while place and keys[(place - 1) >> 2] > key:
-        keys[place], items[place] = keys[(place - 1) >> 2], items[(place - 1) >> 2]
-        place = (place - 1) >> 2
-    keys[place], items[place] = key, item
-    return size + 1
-
-
-@kernel
-def _pop(keys: np.ndarray, items: np.ndarray, size: int) -> int:
-    size, place = size - 1, 0
-    while True:
-        least, key = size, math.inf
-        for child in range(4 * place + 1, min(4 * place + 5, size)):
-            if keys[child] < key:
-                least, key = child, keys[child]
-        if key >= keys[size]:
-            keys[place], items[place] = keys[size], items[size]
-            return size
-        keys[place], items[place], place = key, items[least], least

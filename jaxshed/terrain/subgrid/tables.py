@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxshed.terrain.subgrid.compiling import compiled
+from jaxshed.terrain.subgrid.conveyance import PoolLinks
 from jaxshed.terrain.subgrid.hillslopes import HillslopeLinks, link_hillslopes
-from jaxshed.terrain.subgrid.links import PoolLinks, link_pools
+from jaxshed.terrain.subgrid.links import link_pools
 from jaxshed.terrain.subgrid.partition import Cells, Partition, partition
 from jaxshed.terrain.subgrid.pixels import Pixels, Values
 from jaxshed.terrain.subgrid.steady import RATES, SHEET_RATE, TYPICAL, SteadyFlow, steady_flow
@@ -61,13 +62,15 @@ def tabulate(survey: Survey) -> Tables:
     hollow = min(_HOLLOW, math.sqrt(area) / 20)
     flow = steady_flow(pixels, area, hollow, survey.held, survey.fed)
     parts = partition(pixels, flow, cells, survey.kind, hollow)
-    initial = _initial_volumes(pixels, parts, survey.initial_depth)
+    initial = np.zeros(len(parts.cell))
+    if survey.initial_depth.any():
+        _add_initial_water(pixels, parts, survey.initial_depth, initial)
     storage = tabulate_storage(pixels, flow, parts, initial)
-    # Only the sweeps need the order, and only the tables the members.
+    # The order and the members are large, and are dropped as soon as they have served.
     flow = flow._replace(order=flow.order[:0].copy())
-    links, hillslopes = link_pools(pixels, flow, parts, storage), link_hillslopes(pixels, flow, parts, cells)
-    overflow = _overflow(pixels, parts, storage)
+    links, overflow = link_pools(pixels, flow, parts, storage), _overflow(pixels, parts, storage)
     parts = parts._replace(members=parts.members[:0].copy())
+    hillslopes = link_hillslopes(pixels, flow, parts)
     return Tables(flow, parts, storage, links, hillslopes, overflow, initial)
 
 
@@ -101,40 +104,47 @@ def store_sums(store: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
 
 
 @compiled
-def _initial_volumes(pixels: Pixels, parts: Partition, depth: Values) -> np.ndarray:
+def _add_initial_water(pixels: Pixels, parts: Partition, depth: Values, volumes: np.ndarray) -> None:
     """Water belongs to a pool where the ground is below that pool's surface, and else to the hillslope."""
-    volumes = np.zeros(len(parts.cell))
-    for pool in range(len(parts.starts) - 1 if depth.any() else 0):
+    for pool in range(len(parts.starts) - 1):
         members = parts.members[parts.starts[pool] : parts.starts[pool + 1]]
-        lowest = members[np.argmin(pixels.bed[members])]
+        lowest = members[0]
+        for pixel in members:
+            lowest = pixel if pixels.bed[pixel] < pixels.bed[lowest] else lowest
         level = pixels.bed[lowest] + depth[lowest if len(depth) > 1 else 0]
         for pixel in members:
             store = pool if pixels.bed[pixel] < level else parts.store[pixel]
             volumes[store] += depth[pixel if len(depth) > 1 else 0] * pixels.dx * pixels.dy
-    return volumes
+
+
+def _overflow(pixels: Pixels, parts: Partition, storage: Storage) -> Overflow:
+    """One pass counts the parts, and a second fills them."""
+    count = 0
+    for _ in range(2):
+        overflow = Overflow(
+            np.empty(count, np.int32), np.empty(count, np.int32), np.zeros((count, KNOTS), "f4")
+        )
+        count = _fill_overflow(pixels, parts, storage, np.full(parts.cell.max() + 1, -1), overflow)
+    return overflow
 
 
 @compiled
-def _overflow(pixels: Pixels, parts: Partition, storage: Storage) -> Overflow:
-    pools, cells = [np.int32(0)][:0], [np.int32(0)][:0]
-    place = np.full(parts.cell.max() + 1, -1)
+def _fill_overflow(
+    pixels: Pixels, parts: Partition, storage: Storage, place: np.ndarray, found: Overflow
+) -> int:
+    count = 0
     for pool in range(len(storage.bottom)):
-        first = len(pools)
+        first = count
         for pixel in parts.members[parts.starts[pool] : parts.starts[pool + 1]]:
             cell = parts.cell[parts.store[pixel]]
-            if cell != parts.cell[pool] and place[cell] < first:
-                place[cell] = len(pools)
-                pools.append(np.int32(pool))
-                cells.append(cell)
-    overflow = Overflow(np.array(pools), np.array(cells), np.zeros((len(pools), KNOTS), np.float32))
-    last = 0
-    for pool in range(len(storage.bottom)):
-        while last < len(pools) and pools[last] == pool:
-            place[cells[last]] = last
-            last += 1
-        for pixel in parts.members[parts.starts[pool] : parts.starts[pool + 1]]:
-            cell = parts.cell[parts.store[pixel]]
-            for knot in range(KNOTS if cell != parts.cell[pool] else 0):
-                depth = storage.level[pool, knot] - (pixels.bed[pixel] - storage.bottom[pool])
-                overflow.volume[place[cell], knot] += max(depth, 0) * pixels.dx * pixels.dy
-    return overflow
+            if cell == parts.cell[pool]:
+                continue
+            if place[cell] < first:
+                place[cell], count = count, count + 1
+            part = place[cell]
+            if part < len(found.pool):
+                found.pool[part], found.cell[part] = pool, cell
+                for knot in range(KNOTS):
+                    depth = storage.level[pool, knot] - (pixels.bed[pixel] - storage.bottom[pool])
+                    found.volume[part, knot] += max(depth, 0) * pixels.dx * pixels.dy
+    return count
