@@ -151,6 +151,8 @@ def tabulate_conveyance(
                 sums[link, 0] += face_conveyance(pixels, pixel, face, depth)
                 if lift > 0:
                     depth = storage.bottom[pool] + levels[knot] - pixels.bed[pixel]
+                    # The level is that of the pool's middle, and a stream has fallen further at its end.
+                    depth -= fall / 2 if links.drive[span.first + link] else 0.0
                     sums[link, 1] += rim.facing[index] * face_conveyance(pixels, pixel, face, depth)
         lower, upper = min(max(int(state) - 1, 1), last), min(max(int(state), 1), last)
         for link in range(span.links):

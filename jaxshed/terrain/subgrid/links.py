@@ -18,9 +18,9 @@ from jaxshed.terrain.subgrid.pixels import Pixels, is_exit, is_open, neighbour, 
 from jaxshed.terrain.subgrid.steady import SteadyFlow
 from jaxshed.terrain.subgrid.storage import KNOTS, Storage, greatest_level
 
-_ASKEW = 0.9
+_ASKEW = 0.92
 """Each link is driven by the root of its own slope, which overstates a flow that is askew to it by up to a
-fifth. This factor on the conveyance of level water is tuned on made-up rivers."""
+fifth. This factor on the conveyance of level water is tuned on four made-up rivers."""
 _LEAST_FACING = 0.3
 
 
