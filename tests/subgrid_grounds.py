@@ -5,6 +5,7 @@ Each function writes a DEM with pixels of `PIXEL` metres into a folder, and retu
 
 import copy
 
+import jax
 import numpy as np
 from affine import Affine
 
@@ -42,7 +43,7 @@ def simulated(tables, factor, pixel=PIXEL):
     if factor > 1:
         tables["terrain"]["cell_size"] = f"{factor * pixel} m"
     case = jaxshed.load_case(tables)
-    solution = jaxshed.simulate(case.model, case.times, sites=case.cells, solver=case.solver)
+    solution = jax.device_get(jaxshed.simulate(case.model, case.times, sites=case.cells, solver=case.solver))
     if factor == 1:
         return case, solution, np.asarray(solution.max_depth)
     return case, solution, np.nan_to_num(case._fine.depth(case.model.subgrid, solution.state.max_depth))
@@ -63,20 +64,19 @@ def plane(folder, side, degrees, slope=0.02):
 
 
 def valley(side, slope, bend=0.12):
-    """A winding channel, 1 m deep and two pixels wide, in an uneven floodplain between steep sides."""
+    """A winding channel, 1 m deep and two pixels wide, in an uneven floodplain with walls on three sides."""
     rows, columns = np.indices((side, side))
     middle = side / 2 + bend * side * np.sin(2 * np.pi * rows / side)
     off, wall = np.abs(columns + 0.5 - middle), np.maximum(np.abs(columns + 0.5 - side / 2) - 0.4 * side, 0)
     uneven = 0.08 * np.sin(rows / 3.1) * np.cos(columns / 4.3) * (off > 3)
+    wall[0] += 12
     return 10 - slope * PIXEL * rows + 0.004 * PIXEL * off + 0.4 * wall + uneven - 1.0 * (off < 1.2)
 
 
 def river(folder, side, discharge=25.0):
     """A steady flood that leaves its channel."""
-    bed = valley(side, 0.002)
-    bed[0] += 5
     inflow = {"at": point(side, 1, side // 2), "discharge": f"{discharge} m3/s"}
-    return _case(folder, bed, DRY, 2 * side, 0.04, inflow=[inflow])
+    return _case(folder, valley(side, 0.002), DRY, 2 * side, 0.04, inflow=[inflow])
 
 
 def lake(folder, side):
