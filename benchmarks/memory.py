@@ -24,11 +24,14 @@ from jaxshed.io.writers import geotiff
 MOST = 1.5
 GRIDS = {"small": (50, 80), "large": (160, 250), "huge": (500, 800)}
 CELL = 10.0
+PIXELS = 4
+"""Along the side of a cell with sub-grid terrain."""
 METHODS = ("none", "first-order", "second-order", "auto", "paper", "monte-carlo")
 CASE = """
 [terrain]
 dem = "dem.tif"
 depressions = "keep"
+{cells}
 
 [surface]
 manning = {manning}
@@ -69,16 +72,19 @@ def jobs():
     for has in ("", "+classes", "+fields"):
         found[f"calibrate{has}"] = "calibrate", ["--iterations", "2"]
     found |= dict.fromkeys(("place", "place+fields"), ("place", ["--count", "3"]))
+    found |= dict.fromkeys(("none+subgrid", "first-order+subgrid"), ("run", []))
+    found["sensitivity+subgrid"] = "sensitivity", []
     return found | {"sensitivity": ("sensitivity", []), "validate": ("validate", [])}
 
 
 def write_cases(folder, job, shape):
     """A tilted valley under a brief storm; and for a fit, under a second storm as well."""
     kind, *has = job.split("+")
-    rows, columns = np.indices(shape)
+    side = PIXELS if "subgrid" in has else 1
+    rows, columns = np.indices(np.multiply(shape, side)) / side
     ground = CELL * (0.02 * (shape[0] - rows) + 0.05 * np.abs(columns - shape[1] // 2))
     for name, values in (("dem", ground), ("cover", 1 + 12 * columns // shape[1])):
-        transform = Affine(CELL, 0, 0, 0, -CELL, CELL * shape[0])
+        transform = Affine(CELL / side, 0, 0, 0, -CELL / side, CELL * shape[0])
         (folder / f"{name}.tif").write_bytes(geotiff(values, transform, None))
     (folder / "cover.csv").write_text("class,manning\n" + "".join(f"{k},0.03\n" for k in range(1, 13)))
     (folder / "depth.csv").write_text("time [min],depth [mm]\n2,3.5\n3,9\n4,18\n5,29\n")
@@ -94,6 +100,7 @@ def write_cases(folder, job, shape):
         text = CASE.format(
             manning='{ classes = "cover.tif", table = "cover.csv" }' if "classes" in has else 0.03,
             rate=rate,
+            cells=f'cell_size = "{CELL} m"' if "subgrid" in has else "",
             method=kind if kind in METHODS else "auto",
             conductivity='{ cv = 0.4, length = "200 m" }' if "fields" in has else 0.4,
         )

@@ -21,14 +21,36 @@ _MAP_BYTES = 120
 """For each cell and map: the twelve fields in float32, and their copies while they are written and drawn."""
 _SERIES_BYTES = 1400
 """For each time and site, which make three rows of series.csv."""
+_FINE_MAP_BYTES = 16
+"""For each pixel under sub-grid terrain: its maps as compressed files, and copies of those."""
+_STRIP_PIXELS, _STRIP_BYTES = 2**19, (60, 300)
+"""Those maps are drawn a strip at a time, from one flood or with a band from thirteen."""
 
 
 def inputs_need(case: Case) -> Need:
     """What a loaded case holds."""
     model, factor = case.model, case.uncertainty.factor
     forcing = bytes_of((model.rain, model.inflow, model.stage))
-    grid = bytes_of(model) - forcing + _DOMAIN_BYTES * case.bed.size
-    return Need(grid=grid, forcing=forcing, fields=bytes_of(factor.columns if factor else ()))
+    grid = bytes_of(model) - forcing - bytes_of(model.subgrid) + _DOMAIN_BYTES * case.bed.size
+    held = Need(grid=grid, forcing=forcing, fields=bytes_of(factor.columns if factor else ()))
+    return held if case._fine is None else held + Need(["loops"], tables=_table_bytes(case))
+
+
+def _table_bytes(case: Case) -> int:
+    """Of sub-grid terrain: the pixels and their tables, the model's, and what sites and fits keep."""
+    assert case._fine is not None
+    indices = [mapped.of_pixels for mapped in case.classes.values()]
+    arrays = case._fine.pixels, case._fine.tables, case.model.subgrid, indices
+    drained = case._fine.pixels.bed.nbytes if case.cells else 0
+    return drained + sum(getattr(array, "nbytes", 0) for array in jax.tree.leaves(arrays))
+
+
+def _drawing_need(case: Case) -> Need:
+    """The maps on the pixels."""
+    if case._fine is None:
+        return Need()
+    pixels, has_band = len(case._fine.pixels.bed), case.method != "none"
+    return Need(pixels=_FINE_MAP_BYTES * pixels + min(pixels, _STRIP_PIXELS) * _STRIP_BYTES[has_band])
 
 
 def writing_need(sizes: Sizes) -> Need:
@@ -47,7 +69,8 @@ def run_need(case: Case) -> Need:
     """Of `jaxshed run`."""
     with propagation_of(case) as propagation:
         job, sizes = _footprint(case, propagation), propagation.sizes
-    return inputs_need(case) + job.offered.at_most(SAVED) + (job.peak | job.result + writing_need(sizes))
+    writing = job.result + writing_need(sizes) + _drawing_need(case)
+    return inputs_need(case) + job.offered.at_most(SAVED) + (job.peak | writing)
 
 
 def _footprint(case: Case, propagation: Propagation) -> Footprint:

@@ -24,12 +24,13 @@ SUBGRID_PIXELS = 200_000_000
 FEWER_PIXELS = "Clip the DEM with terrain.boundary, or average it with terrain.subgrid = false."
 FIELD_BYTES = 30
 """For each pixel under sub-grid terrain, while one map of a parameter is read."""
-_TABLE_BYTES = 42, 1000
-"""For each pixel and for each cell, while sub-grid tables are built."""
+_TABLE_BYTES = 50, 4500
+"""For each pixel and for each cell, while sub-grid tables are built and handed to JAX."""
 _START_BYTES = 470e6
 """Python and the libraries, with those that write the results. Tuned on the jobs of benchmarks/memory.py."""
 _REMEDIES = {
     "grid": "Raise terrain.cell_size, or clip with terrain.outlet or terrain.boundary.",
+    "tables": "Raise terrain.cell_size, or clip with terrain.outlet or terrain.boundary.",
     "pixels": FEWER_PIXELS,
     "maps": "Raise run.map_interval or terrain.cell_size.",
     "series": "Raise run.output_interval, or list fewer sites.",
@@ -51,7 +52,8 @@ def check_need(need: Need) -> None:
     remedy, fixed = _REMEDIES[max(need.parts, key=lambda cause: need.parts[cause])], whole(need) - need.arrays
     if fixed > need.arrays:
         remedy += f" At any size, Python and the compiler take {fixed / 1e9:.1f} GB of that."
-    check_memory(whole(need), remedy)
+    # Sub-grid tables are in memory already, and may fill much of it.
+    check_memory(whole(need) - need.parts.get("tables", 0), remedy)
 
 
 def check_tables(pixels: int, cells: int) -> None:

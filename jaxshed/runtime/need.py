@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from jaxshed.runtime.memory import capped
 
-_COMPILER_BYTES = {"run": 270e6, "tangent": 500e6, "adjoint": 600e6, "paper": 600e6}
+_COMPILER_BYTES = {"run": 270e6, "tangent": 500e6, "adjoint": 600e6, "paper": 600e6, "loops": 300e6}
 """What compiling each kind of program adds to the process. Tuned on the jobs of benchmarks/memory.py."""
 _FURTHER_PROGRAM = 0.3
 """The share of that which a program adds when a larger one is compiled too, as they reuse freed memory."""

@@ -20,10 +20,15 @@ _MAP_PLANES, _SERIES = 6, 4
 """The arrays in `Maps` and in `Series`."""
 _STATE_PLANES = 15
 """In the largest state, which is the implicit solver's."""
+_OVER_LINKS = 0.25
+"""The share of the solver's arrays that have a value for each link. Tuned on benchmarks/memory.py."""
 
 
 class Sizes(NamedTuple):
-    """All that decides the memory of a run. `errors` is the length of z, and `forcing` is in bytes."""
+    """All that decides the memory of a run. `errors` is the length of z, and `forcing` is in bytes.
+
+    `stores`, `links` and the bytes of their `tables` are those of sub-grid terrain, and zero without it.
+    """
 
     cells: int
     times: int
@@ -32,16 +37,27 @@ class Sizes(NamedTuple):
     itemsize: int
     errors: int = 0
     forcing: int = 0
+    stores: int = 0
+    links: int = 0
+    tables: int = 0
 
     @classmethod
     def of(cls, model: Model, plan: Plan, errors: int = 0) -> "Sizes":
         counts = model.grid.mask.size, len(plan.times), len(plan.map_times), 1 + len(plan.sites)
         forcing = bytes_of((model.rain, model.inflow, model.stage))
-        return cls(*counts, as_float(0).itemsize, errors, forcing)
+        subgrid = model.subgrid
+        network = () if subgrid is None else (len(subgrid.area), len(subgrid.source), bytes_of(subgrid))
+        return cls(*counts, as_float(0).itemsize, errors, forcing, *network)
 
     @property
     def plane(self) -> int:
         return self.cells * self.itemsize
+
+    @property
+    def working(self) -> int:
+        """The mean size of the solver's arrays, which with sub-grid terrain are over stores or over links."""
+        mean = (1 - _OVER_LINKS) * self.stores + _OVER_LINKS * self.links
+        return int(mean * self.itemsize) or self.plane
 
     @property
     def series(self) -> int:
@@ -50,7 +66,7 @@ class Sizes(NamedTuple):
     @property
     def figures(self) -> Need:
         """`Outputs` without maps, as each column and each member that is kept has them."""
-        return Need(grid=self.plane, series=self.series)
+        return Need(grid=self.plane + self.stores * self.itemsize, series=self.series)
 
     @property
     def outputs(self) -> Need:
@@ -60,11 +76,11 @@ class Sizes(NamedTuple):
     def column(self) -> Need:
         """One derivative, while it is carried forwards or backwards."""
         errors = 3 * self.errors * self.itemsize
-        return Need(grid=PLANES_PER_COLUMN * self.plane, fields=errors, series=3 * self.series)
+        return Need(grid=PLANES_PER_COLUMN * self.working, fields=errors, series=3 * self.series)
 
     def saved(self, columns: int = 0) -> Need:
         """A finished simulation as a store takes it: the state, the series, and the maps in float32."""
-        state = Need(grid=_STATE_PLANES * self.plane, series=self.series)
+        state = Need(grid=_STATE_PLANES * self.working, series=self.series)
         return (1 + columns) * state + Need(
             maps=(2 if columns else 1) * self.maps * _MAP_PLANES * self.cells * 4
         )
@@ -82,7 +98,7 @@ class Sizes(NamedTuple):
         times, maps = buffer_lengths(self.times, self.maps, *rows)
         # A buffer with room to spare is copied when it is cut to length.
         return Need(
-            grid=PLANES_PER_RUN * self.plane,
+            grid=PLANES_PER_RUN * self.working + self.tables,
             series=rows[0] * (times + self.times * (times > self.times)),
             maps=rows[1] * (maps + self.maps * (maps > self.maps)),
             forcing=self.forcing,

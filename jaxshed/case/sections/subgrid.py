@@ -1,8 +1,9 @@
 """From the ground on the DEM's own pixels to the same ground on coarser cells with sub-grid terrain."""
 
+import zlib
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxshed.case.sections.layout import Layout, Mapped
 from jaxshed.physics.forcing.boundaries import Stage
 from jaxshed.physics.parameters import INITIAL_DEPTH, LOSS_PARAMETERS, MANNING
 from jaxshed.terrain.catchment import Cell
+from jaxshed.terrain.cells import pieces
 from jaxshed.terrain.grid import Grid
 from jaxshed.terrain.subgrid.assembly import assemble
 from jaxshed.terrain.subgrid.cache import ground_of
@@ -25,25 +27,43 @@ from jaxshed.terrain.subgrid.pixels import EXIT, Pixels, pixels_of
 from jaxshed.terrain.subgrid.tables import Survey
 
 
+class _Packed(NamedTuple):
+    """A map, compressed while the tables are built. Classes and coarse rasters shrink to almost nothing."""
+
+    strips: list[bytes]
+    dtype: np.dtype
+
+    @classmethod
+    def of(cls, value: Any) -> Any:
+        """A number stays as it is."""
+        if not np.ndim(value):
+            return value
+        return cls([zlib.compress(value[rows].tobytes(), 1) for rows in pieces(*value.shape)], value.dtype)
+
+    def flat(self) -> np.ndarray:
+        return np.concatenate([np.frombuffer(zlib.decompress(strip), self.dtype) for strip in self.strips])
+
+
 def subgrid_layout(
     domain: Domain, mapped: Mapped, exit_slope: float | None, read_sites: Callable[[Cell], tuple[Site, ...]]
 ) -> Layout:
     """The sites and all that is `mapped` are on the pixels. Its parameters are used up, to free memory."""
     terrain, inflow, stage = domain.finest.terrain, mapped.inflow, mapped.stage
     survey = _survey(domain, mapped, exit_slope)
+    outlet = terrain.catchment.outlet if terrain.catchment else _lowest_exit(survey.pixels)
+    sites = read_sites(outlet)
+    first, *others = np.ravel_multi_index(np.transpose([site.cell for site in sites]), terrain.bed.shape)
+    drained = terrain.drained if others else None
+    values = {name: _Packed.of(mapped.parameters.pop(name)) for name in list(mapped.parameters)}
+    check_tables(terrain.bed.size, int(domain.inside.sum()))
     ground, fed, held = ground_of(survey), survey.fed, survey.held
-    outlet = terrain.catchment.outlet if terrain.catchment else _lowest_exit(ground.pixels)
     del survey
-    parameters, relative = _on_cells(ground, mapped.parameters)
-    mapped.parameters.clear()
+    parameters, relative = _on_cells(ground, values)
     if inflow is not None:
         cells = _cells_of(ground, ground.tables.parts.store[fed])
         inflow = eqx.tree_at(lambda part: part.cells, inflow, cells)
     if stage is not None:
         stage, held = _stage_of_pools(ground, stage, held)
-    sites = read_sites(outlet)
-    first, *others = np.ravel_multi_index(np.transpose([site.cell for site in sites]), ground.shape)
-    drained = terrain.drained if others else None
     return Layout(
         grid=Grid(domain.terrain.bed, domain.terrain.cell_size, outlet=domain.cell_over(outlet)),
         parameters=parameters,
@@ -59,7 +79,6 @@ def subgrid_layout(
 def _survey(domain: Domain, mapped: Mapped, exit_slope: float | None) -> Survey:
     assert domain.edges is not None
     terrain, cells, values = domain.finest.terrain, Cells(*domain.edges), mapped.parameters
-    check_tables(terrain.bed.size, int(domain.inside.sum()))
     pixels = pixels_of(terrain.bed, terrain.cell_size, values[MANNING.name], terrain.catchment, exit_slope)
     fed, held = (
         np.ravel_multi_index(np.asarray(part.cells if part else np.zeros((0, 2), int)).T, terrain.bed.shape)
@@ -76,11 +95,11 @@ def _survey(domain: Domain, mapped: Mapped, exit_slope: float | None) -> Survey:
 def _on_cells(ground: FineGround, values: dict[str, Any]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The parameters on the cells; and for those that are maps, each store's value over that of its cell."""
     parameters, relative = dict(values), {}
-    for name in (name for name, value in values.items() if np.ndim(value)):
+    for name in (name for name, value in values.items() if isinstance(value, _Packed)):
         if name == INITIAL_DEPTH.name:
             stores = ground.tables.initial / (ground.counts * ground.pixels.dx * ground.pixels.dy)
         else:
-            stores = ground.store_means(values[name])
+            stores = ground.store_means(values[name].flat())
         means = ground.cell_means(stores)
         of_cell = means.ravel()[ground.tables.parts.cell]
         # Rounding must not take a mean past the greatest value, which may be the parameter's bound.

@@ -264,7 +264,10 @@ def _extended(estimate: Estimate, **changes: Any) -> Conditioned:
 
 
 def _factors(space: ErrorSpace, corrected: Model, end: float) -> dict[str, float]:
-    inside = np.asarray(space.model.grid.mask)
+    inside, subgrid = np.asarray(space.model.grid.mask), space.model.subgrid
+    if subgrid is not None:
+        # A cell on the rim is only partly inside.
+        inside = np.bincount(subgrid.cell, subgrid.area, inside.size).reshape(inside.shape)
 
     def total(model: Model, name: str) -> float:
         return float(np.sum(inside * np.asarray(_input_value(model, name, np.asarray(end)))))
