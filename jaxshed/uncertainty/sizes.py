@@ -21,7 +21,7 @@ _MAP_PLANES, _SERIES = 6, 4
 _STATE_PLANES = 15
 """In the largest state, which is the implicit solver's."""
 _OVER_LINKS = 0.25
-"""The share of the solver's arrays that have a value for each link. Tuned on benchmarks/memory.py."""
+"""The share of the solver's arrays that have a value for each link. Checked by benchmarks/memory.py."""
 
 
 class Sizes(NamedTuple):
