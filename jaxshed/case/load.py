@@ -75,7 +75,7 @@ def build_case(settings: Settings, path: Path | None, precision: str, warnings: 
     routing = read_routing(values["routing"], run["routing"], warn)
     mapped = Mapped(parameters, fields.classes, inflow, stage, holders)
     layout = _lay_out(domain, mapped, slope, lambda at: read_sites(values, domain, at, forcing.clock, warn))
-    forced = {"rain": forcing.rain, "inflow": layout.inflow, "stage": layout.stage}
+    forced: dict[str, Any] = {"rain": forcing.rain, "inflow": layout.inflow, "stage": layout.stage}
     model = Model(
         layout.grid, routing=routing, subgrid=layout.subgrid, **forced, **with_loss_model(layout.parameters)
     )

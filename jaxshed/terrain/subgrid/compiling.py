@@ -59,7 +59,8 @@ class _MachineCode(caching.NullCache):
 
     def _key(self, signature: Any, codegen: Any) -> bytes:
         name = self._function.__module__, self._function.__qualname__
-        return repr((CODE, name, str(signature), codegen.magic_tuple(), numba.config.BOUNDSCHECK)).encode()
+        checks_bounds = getattr(numba.config, "BOUNDSCHECK", None)
+        return repr((CODE, name, str(signature), codegen.magic_tuple(), checks_bounds)).encode()
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with contextlib.suppress(Exception):
