@@ -57,7 +57,7 @@ def measures(tables, size, fine):
         f"±{50 * np.sum((upper - lower)[flows]) / flow[flows].sum():.0f} %",
         f"{100 * outlet['peak_m3s']['std'] / flow.max():.1f} %",
         *(f"{(outlet[key]['mean'] - truth) / outlet[key]['std']:+.1f}" for key, truth in truths.items()),
-        f"{100 * np.mean((np.abs(depth - fine['depth']) <= 1.96 * std)[deep]):.0f} %",
+        f"{100 * np.mean((np.abs(depth - fine['depth']) <= 1.96 * std)[deep]):.0f} %" if deep.any() else "",
     ]
 
 

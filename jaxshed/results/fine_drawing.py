@@ -61,8 +61,8 @@ def draw_fine_maps(case: Case, estimate: Estimate, levels: Sequence[float]) -> F
         for rows, *depths in zip(strips(frame.shape), *floods, strict=True):
             bed = pixels.terrain.bed[rows]
             inside = np.isfinite(bed)
-            found = _statistics(finite([depth[inside] for depth in depths], "fine map"), levels)
-            for file, values in zip(files.values(), [bed[inside], *found], strict=True):
+            mean, *rest = _statistics(finite([depth[inside] for depth in depths], "fine map"), levels)
+            for file, values in zip(files.values(), [bed[inside], mean, *map(_rounded, rest)], strict=True):
                 strip = np.full(bed.shape, np.nan, np.float32)
                 strip[inside] = values
                 file.append(strip)
@@ -88,3 +88,9 @@ def _statistics(depths: np.ndarray, levels: Sequence[float]) -> list[np.ndarray]
         chance[in_doubt] = exceedance(rising.__getitem__, level, _SCORES)
         found.append(chance)
     return found
+
+
+def _rounded(values: np.ndarray) -> np.ndarray:
+    """To five digits. That clears the last byte of each float32, which would not compress."""
+    bits = np.asarray(values, np.float32).view(np.uint32)
+    return ((bits + np.uint32(0x80)) & np.uint32(0xFFFFFF00)).view(np.float32)

@@ -3,7 +3,7 @@
 A hydrograph Q errs in four independent ways. Their standard deviations are
 
     size        a k Q
-    losses      l g L² Q^0.15 Q_peak^0.85
+    losses      l g L² Q^0.15 Q_peak^0.85, and more where only a trace runs off
     timing      τ |dQ/dt|,    τ = b k T
     rounding    c k |Q(t + 0.15 T) − 2 Q(t) + Q(t − 0.15 T)|
 
@@ -35,13 +35,15 @@ GRID, INPUTS = "grid", "inputs"
 
 # Tuned on the demo creek, Lucky Hills and Youwuzhen, each under three storms at 2, 4 and 8 times the pixel.
 # benchmarks/grid_error.py measures them.
-_SIZE, _LOSSES, _TIMING, _ROUNDING = 0.02, 0.075, 0.02, 0.13
+_SIZE, _LOSSES, _TIMING, _ROUNDING = 0.025, 0.075, 0.025, 0.12
 _LOSS_POWER, _LAG = 0.15, 0.15
 _USUAL_CELLS, _LEAST_SCARCITY = 1000, 0.5
 _VOLUME, _PEAK_TIME = 0.01, 0.04
 """As `_SIZE` and `_TIMING`."""
 _DEPTH = 0.15
 """The share by which the water in a store errs, where its surface slopes."""
+_TRACE = 5e-4
+"""Runoff errs by at least this share of the losses. Tuned on one storm at Treynor that barely runs off."""
 _LEVEL_WATER = 0.2
 """The share of a depth's error that remains in level water, which the tables hold exactly. Not tuned."""
 
@@ -86,7 +88,8 @@ def grid_error(estimate: Estimate, model: Model, coarseness: Coarseness) -> Outp
     coarse = 1 - 1 / coarseness.pixels
     scarce = coarse * np.maximum((_USUAL_CELLS / np.maximum(coarseness.cells, 1)) ** 0.25, _LEAST_SCARCITY)
     soaked = ratio(balance.infiltrated, balance.infiltrated + np.maximum(balance.outflow, 0) + balance.stored)
-    losses, volumes = _LOSSES * coarse * soaked**2, area * mean.max_stored
+    trace = _TRACE * soaked / max(1 - float(soaked), _TRACE)
+    losses, volumes = coarse * np.hypot(_LOSSES * soaked**2, trace), area * mean.max_stored
     # Under steady rain or inflow a flood is as wide as the run, yet it responds as fast as its water passes.
     passage = 2 * volumes.sum() / mean.peak[0] if mean.peak[0] > 0 else np.inf
     widths = np.minimum([_width(times, flow) for flow in series.discharge.T], passage)
@@ -139,9 +142,11 @@ def _curve_error(
     reach = min(int(4 * width * (len(times) - 1) / times[-1]), len(times))
     peak = maximum_filter1d(values, 2 * reach + 1, mode="nearest")
     size = np.hypot(_SIZE * scarce * values, losses * values**_LOSS_POWER * peak ** (1 - _LOSS_POWER))
-    rounding = _ROUNDING * scarce * change(_LAG * width).sum(0)
     # A shift by 2 τ, unlike a derivative, also reaches the dry ground ahead of a front.
-    return np.array([np.hypot(size, rounding), np.abs(change(2 * _TIMING * scarce * width)).max(0) / 2])
+    timing = np.abs(change(2 * _TIMING * scarce * width)).max(0) / 2
+    has_begun = np.cumsum(values + timing) > 0
+    rounding = has_begun * _ROUNDING * scarce * change(_LAG * width).sum(0)
+    return np.array([np.hypot(size, rounding), timing])
 
 
 @cached_jit
