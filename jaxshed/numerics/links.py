@@ -40,7 +40,8 @@ class LinkOperator(lx.AbstractLinearOperator):
         return jnp.diag(self.centre).at[self.rows, self.columns].add(self.values)
 
     def in_structure(self) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(self.centre.shape, self.centre.dtype)
+        # Lineax also compares the sharding, which under `shard_map` names the mesh.
+        return jax.eval_shape(lambda: self.centre)
 
     def out_structure(self) -> jax.ShapeDtypeStruct:
         return self.in_structure()

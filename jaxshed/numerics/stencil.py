@@ -59,7 +59,8 @@ class StencilOperator(lx.AbstractLinearOperator):
         return jax.vmap(self.mv)(basis).reshape(len(basis), -1).T
 
     def in_structure(self) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(self.centre.shape, self.centre.dtype)
+        # Lineax also compares the sharding, which under `shard_map` names the mesh.
+        return jax.eval_shape(lambda: self.centre)
 
     def out_structure(self) -> jax.ShapeDtypeStruct:
         return self.in_structure()

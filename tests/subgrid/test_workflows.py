@@ -73,8 +73,9 @@ def test_sensitivities_add_up_to_the_change_of_the_whole():
     assert found.maps["manning"].shape == case.bed.shape
 
 
-def test_validation_finds_the_band_of_the_ensemble():
-    summary = jaxshed.validate(with_site(), 30, progress=False).summary
+def test_validation_finds_the_band_of_the_ensemble_with_the_runs_split():
+    with jaxshed.split("runs"):
+        summary = jaxshed.validate(with_site(), 30, progress=False).summary
     assert summary["coverage"] > 0.9 and summary["r2"] > 0.95
 
 
