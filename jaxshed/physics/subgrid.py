@@ -11,25 +11,41 @@ One store smooths a wave more than the row of pixels that it stands for. As in t
 is therefore taken from the outflow of a pool. That fades as backwater slows the pool, and never turns a flow.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxshed.numerics.arrays import Field, Plane, divide, inverse_fourth_root, power_5_3, ramp
+from jaxshed.numerics.arrays import (
+    Field,
+    Plane,
+    divide,
+    materialise,
+    power_5_3,
+    ramp,
+    select,
+)
 from jaxshed.physics.losses.base import AbstractLoss, Capacity
 from jaxshed.physics.model import Model
 from jaxshed.physics.parameters import PARAMETERS
 from jaxshed.physics.stores import AbstractStores, FlatCells, Sites
 from jaxshed.terrain.grid import Faces
-from jaxshed.terrain.subgrid.network import Links, Reading, Stores, Subgrid, add_up, take
+from jaxshed.terrain.subgrid.network import Reading, Stores, Subgrid, add_up, take
 
 _STILL = 1e-5
 """Below this slope, the water between two pools counts as level."""
 _MOST_DRIVE = 1.25
 """Water is held back only from the flow at up to this multiple of the steady √S, so that X stays below 1."""
+
+
+class End(NamedTuple):
+    """What a link needs to know of the pool that it leaves: (n K)^(3/5), η, and the share held back."""
+
+    conveyance: Float[Array, " links"]
+    level: Float[Array, " links"]
+    held_back: Float[Array, " links"]
 
 
 def stores_of(model: Model) -> AbstractStores:
@@ -95,64 +111,64 @@ class SubgridStores(AbstractStores):
 
     def _wet(self, depth: Stores) -> Stores:
         subgrid = self.subgrid
-        wet = subgrid.reading(depth)
+        reading = subgrid.reading(depth)
         # Past the last knot all of a pool's ground is under water.
-        wet = wet._replace(part=jnp.minimum(wet.part, 1)).of(subgrid.pools.wet)
+        wet = reading._replace(part=jnp.minimum(reading.part, 1)).of(subgrid.pools.wet)
         return jnp.concatenate([wet, jnp.ones(len(depth) - len(wet), wet.dtype)])
 
     def discharge(self, depth: Stores) -> Faces:
         reading = self.subgrid.reading(depth)
         level = reading.of(self.subgrid.pools.level)
-        conveyance = self.conveyance(reading)
-        flow = self.along_links(depth, conveyance, conveyance, self.falls(level, level), 0 * level)
+        first, second, one_way = self.ends(depth, reading, level, 0 * level)
+        flow = jnp.concatenate([*self.between_pools(self.subgrid.fall, first, second), one_way])
         return (flow * self.of_source(1 / self.parameter("manning")),)
-
-    def falls(self, level: Array, beyond: Array, datum: Array | None = None) -> Array:
-        """η − η_beyond between pools, from heights above the pools' lowest pixels or above a `datum`."""
-        subgrid, count = self.subgrid, len(self.subgrid.reverse)
-        rise = take(level, subgrid.source[:count]) - take(beyond, subgrid.target[:count])
-        return (subgrid.fall if datum is None else datum) + rise
 
     def held_back(self, reading: Reading, filling: Array) -> Array:
         """Muskingum's X dV/dt as a share of a pool's free outflow, from −1 to 1. `filling` is n dV/dt."""
         pools = self.subgrid.pools
-        wanted, free = pools.weighting * filling, power_5_3(reading.of(pools.free))
+        wanted, free = pools.weighting * filling, power_5_3(materialise(reading.of, pools.free))
         within = jnp.abs(wanted) < free
         return jnp.where(within, divide(wanted, jnp.where(within, free, 1)), jnp.sign(wanted))
 
-    def conveyance(self, reading: Reading) -> Array:
-        """n K of each link from a pool."""
-        table = self.subgrid.conveyance
-        return power_5_3(ramp(reading.rows(self.subgrid.source[: len(table)]).of(table)))
+    def ends(self, depth: Stores, reading: Reading, level: Array, held_back: Array) -> tuple[End, End, Array]:
+        """The two ends of each pair of pools, and n Q of the exits and the hillslopes."""
+        subgrid, pairs, from_pools = self.subgrid, self.subgrid.pairs, len(self.subgrid.conveyance)
+        held_back, sheet = materialise(lambda: (held_back, ramp(depth[len(level) :])))
+        sheet = materialise(power_5_3, sheet)
 
-    def along_links(
-        self,
-        depth: Stores,
-        conveyance: Array,
-        beyond: Array,
-        falls: Array,
-        held_back: Array,
-        lagged: bool = False,
-    ) -> Links:
-        """n Q. `beyond` is `conveyance` again, for the links that lead back.
+        def end(links: slice) -> End:
+            pools = subgrid.source[links]
+            conveyance = reading.rows(pools).of(subgrid.conveyance, links.start)
+            return End(conveyance, take(level, pools), take(held_back, pools))
+
+        def gathered() -> tuple[End, End, Array]:
+            exits = end(slice(2 * pairs, from_pools))
+            leaving = power_5_3(ramp(exits.conveyance)) * (1 - exits.held_back * subgrid.drive[2 * pairs :])
+            sheets = subgrid.coefficient * take(sheet, subgrid.source[from_pools:] - len(level))
+            return end(slice(0, pairs)), end(slice(pairs, 2 * pairs)), jnp.concatenate([leaving, sheets])
+
+        return materialise(gathered)
+
+    def between_pools(
+        self, fall: Array, first: End, second: End, lagged: bool = False
+    ) -> tuple[Array, Array]:
+        """n Q from the `first` pool of each pair, and back. `fall` is between the zeros of their levels.
 
         `lagged` hides the slope under the root from differentiation.
         """
-        subgrid, exits, floor = (
-            self.subgrid,
-            (0, len(conveyance) - len(falls)),
-            self.model.routing.slope_floor,
-        )
-        slope = ramp(falls) / subgrid.length
+        subgrid, floor = self.subgrid, self.model.routing.slope_floor
+        slope = (fall + (first.level - second.level)) / subgrid.length
         steepness = (lax.stop_gradient(slope) if lagged else slope) ** 2
-        drive = jnp.pad(slope * inverse_fourth_root(steepness + floor**2), exits, constant_values=1)
-        usual = jnp.minimum(drive, _MOST_DRIVE * subgrid.drive)
+        drive = slope / jnp.sqrt(jnp.sqrt(steepness + floor**2))
+        upper, least = select(slope > 0, first, second), jnp.minimum(first.conveyance, second.conveyance)
         # Level water has one conveyance both ways, or Newton's method would rock a lake.
-        excess = ramp(conveyance[: len(falls)] - take(beyond, subgrid.reverse))
-        conveyance -= jnp.pad(excess * _STILL**2 / (slope**2 + _STILL**2), exits)
-        pooled = conveyance * (drive - take(held_back, subgrid.source[: len(drive)]) * usual)
-        sheets = subgrid.coefficient * take(power_5_3(ramp(depth)), subgrid.source[len(drive) :])
-        return jnp.concatenate([pooled, sheets])
+        excess = (ramp(upper.conveyance) - ramp(least)) * (_STILL**2 / (slope**2 + _STILL**2))
+        ahead, back = (_MOST_DRIVE * subgrid.drive[: 2 * subgrid.pairs]).reshape(2, -1)
+        usual = jnp.where(drive > ahead, ahead, jnp.where(drive < -back, -back, drive))
+        flow = materialise(
+            lambda: power_5_3(ramp(upper.conveyance) - excess) * (drive - upper.held_back * usual)
+        )
+        return ramp(flow), ramp(-flow)
 
     def of_source(self, values: Field) -> Field:
         return take(values, self.subgrid.source) if jnp.ndim(values) else values

@@ -36,7 +36,7 @@ class AbstractStepEquation(AbstractEquation):
     datum: Field
 
     @abc.abstractmethod
-    def transfer(self, x: Plane, *neighbours: Plane, lagged: bool = False) -> Faces: ...
+    def transfer(self, x: Plane) -> Faces: ...
 
     @abc.abstractmethod
     def transfer_slopes(self, x: Plane, exact: bool = True) -> Any:

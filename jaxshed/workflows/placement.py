@@ -126,9 +126,9 @@ def _places(case: Case) -> Int[np.ndarray, "2 rows cols"]:
     """The row and column in `Domain.finest` at which a gauge in each cell stands."""
     if (ground := case._fine) is None:
         return np.indices(case.bed.shape)
-    from jaxshed.terrain.subgrid.probes import _busiest
+    from jaxshed.terrain.subgrid.probes import busiest_pixels
 
-    busiest = np.maximum(_busiest(ground.tables, case.bed.size), 0).reshape(case.bed.shape)
+    busiest = np.maximum(busiest_pixels(ground.tables, case.bed.size), 0).reshape(case.bed.shape)
     places = np.array(np.unravel_index(busiest, ground.shape))
     for site in reversed(case.sites[1:]):
         places[:, *site.cell] = np.floor(case.domain.finest.frame.position(site.x, site.y))

@@ -33,8 +33,8 @@ def assemble(
     tables, pixels = ground.tables, ground.pixels
     parts, storage, links, hillslopes = tables.parts, tables.storage, tables.links, tables.hillslopes
     area, manning = ground.counts * pixels.dx * pixels.dy, ground.store_means(pixels.manning)
-    order = np.argsort(links.target == OUTSIDE, kind="stable")
-    between = order[: np.sum(links.target != OUTSIDE)]
+    between, back = _pairs(links, parts.pools)
+    order = np.concatenate([between, back, np.flatnonzero(links.target == OUTSIDE)])
     here, there = links.source[between], links.target[between]
     source = np.concatenate([links.source[order], hillslopes.source])
     target = np.concatenate(
@@ -55,7 +55,6 @@ def assemble(
         pools=_pools(ground, area[: parts.pools], manning[: parts.pools]),
         source=_indices(source),
         target=_indices(target),
-        reverse=_indices(_reverse(here, there, parts.pools)),
         fall=as_float(storage.bottom[here] - storage.bottom[there]),
         length=as_float(links.length[between]),
         drive=as_float(links.drive[order]),
@@ -115,10 +114,17 @@ def _weighting(ground: FineGround) -> np.ndarray:
     return np.clip(1 - spread / (ground.mean_sheet * ground.counts) ** 2, 0, 1)[:pools] / 2
 
 
-def _reverse(source: np.ndarray, target: np.ndarray, pools: int) -> np.ndarray:
-    ahead, back = source.astype(np.int64) * pools + target, target.astype(np.int64) * pools + source
-    order = np.argsort(ahead)
-    return order[np.searchsorted(ahead[order], back)]
+def _pairs(links: PoolLinks, pools: int) -> tuple[np.ndarray, np.ndarray]:
+    """One link for each pair of pools, and the link that leads back."""
+
+    def in_order(chosen: np.ndarray, lower: np.ndarray, higher: np.ndarray) -> np.ndarray:
+        index = np.flatnonzero(chosen)
+        return index[np.argsort(lower[index].astype(np.int64) * pools + higher[index])]
+
+    source, target = links.source, links.target
+    return in_order(source < target, source, target), in_order(
+        (target < source) & (target != OUTSIDE), target, source
+    )
 
 
 def _faces(ground: FineGround, source: np.ndarray, target: np.ndarray, exits: np.ndarray) -> np.ndarray:

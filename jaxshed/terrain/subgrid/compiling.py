@@ -24,7 +24,8 @@ CODE = (source_digest(_FOLDER), numba.__version__, np.__version__, sys.version)
 
 def compiled(function: Function) -> Function:
     """A loop that cannot be written on whole arrays, since each pixel waits for the one before it."""
-    dispatcher: Any = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    options: Any = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    dispatcher: Any = numba.njit(**options)(function)
     dispatcher._cache = _MachineCode(function)
     return dispatcher
 

@@ -101,7 +101,7 @@ def match_steady_flow(
     sums, level = rim.sums, storage.steady_level[span.pool, state]
     sums[: span.links] = 0
     for index in range(span.faces):
-        pixel, face, link = np.int64(rim.pixel[index]), np.int64(rim.face[index]), rim.link[index]
+        pixel, face, link = rim.pixel[index], rim.face[index], rim.link[index]
         ahead, fall = _steady_flow(pixels, flow, pixel, face, state, rim.around)
         sums[link, 0] += face_conveyance(pixels, pixel, face, _pooled(flow, pixel, state))
         sums[link, 1] += ahead
@@ -145,7 +145,7 @@ def tabulate_conveyance(
         state, lift = storage.state[pool, knot], storage.lift[pool, knot]
         sums[: span.links] = 0
         for index in range(span.faces):
-            pixel, face, link = np.int64(rim.pixel[index]), np.int64(rim.face[index]), rim.link[index]
+            pixel, face, link = rim.pixel[index], rim.face[index], rim.link[index]
             if levels[knot] > sills[link]:
                 depth = sloping_depth(flow.slot[pixel], flow.pooled, storage.headroom[pixel], state, lift)
                 sums[link, 0] += face_conveyance(pixels, pixel, face, depth)

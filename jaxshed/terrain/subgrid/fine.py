@@ -6,11 +6,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxshed.numerics.arrays import as_float
+from jaxshed.runtime.cache import cached_jit
 from jaxshed.terrain.subgrid.compiling import compiled
-from jaxshed.terrain.subgrid.network import Subgrid
+from jaxshed.terrain.subgrid.network import Pools, Reading, Subgrid
 from jaxshed.terrain.subgrid.partition import Cells
 from jaxshed.terrain.subgrid.pixels import Pixels
 from jaxshed.terrain.subgrid.storage import sloping_depth
@@ -57,10 +58,10 @@ class FineGround:
         """What `depth_of` needs to know of the stores. It serves for any number of strips of rows."""
         storage, depth = self.tables.storage, np.maximum(np.asarray(stores, float), 0)
         with jax.enable_x64(subgrid.area.dtype == np.float64):
-            reading = subgrid.reading(as_float(depth))
-            level = reading.of(subgrid.pools.level)
-            values = [reading.of(as_float(table)) for table in (storage.state, storage.lift)]
-            by_pool = np.array([level, subgrid.pools.tilt(level), *values], float)
+            tables = subgrid.pools, storage.state, storage.lift
+            by_pool = np.array(
+                cached_jit(_pool_surfaces)(*tables, as_float(depth[: subgrid.pool_count])), float
+            )
         by_pool[0] += storage.bottom
         sheets = np.where(np.arange(len(depth)) < subgrid.pool_count, 0, depth / self.mean_sheet)
         return by_pool, sheets
@@ -68,8 +69,15 @@ class FineGround:
     def depth_of(self, surfaces: tuple[Any, ...], rows: slice = slice(None)) -> np.ndarray:
         first, last, _ = rows.indices(self.shape[0])
         depth = np.empty((last - first, self.shape[1]), np.float32)
-        _fill_depth(self.pixels, self.tables, *surfaces, first * self.shape[1], depth.reshape(-1))
+        by_pool, sheets = surfaces
+        _fill_depth(self.pixels, self.tables, by_pool, sheets, first * self.shape[1], depth.reshape(-1))
         return depth
+
+
+def _pool_surfaces(pools: Pools, state: Array, lift: Array, depth: Array) -> tuple[Array, ...]:
+    reading = Reading.at(pools.depth, depth)
+    level = reading.of(pools.level)
+    return level, pools.tilt(level), reading.of(state), reading.of(lift)
 
 
 @compiled

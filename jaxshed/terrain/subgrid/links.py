@@ -27,7 +27,7 @@ _LEAST_FACING = 0.3
 def link_pools(pixels: Pixels, flow: SteadyFlow, parts: Partition, storage: Storage) -> PoolLinks:
     pools, states = storage.steady_level.shape
     most, single = 4 * np.diff(parts.starts).max(), np.float32
-    rim = Rim(*np.empty((3, most), np.int32), *map(np.empty, (most, (most, 4), (most, states), 4)))
+    rim = Rim(*np.empty((3, most), np.int64), *map(np.empty, (most, (most, 4), (most, states), 4)))
     targets, place = np.empty(most, np.int32), np.full(pools + 1, -1, np.int32)
     count, middles = _measure_pools(pixels, flow, parts, storage, rim, targets, place)
     links = PoolLinks(
@@ -84,7 +84,7 @@ def _link(
     for pool in range(len(storage.bottom)):
         faces, count = _faces_round(pixels, parts, pool, rim, targets, place)
         for index in range(faces):
-            pixel, face, link = np.int64(rim.pixel[index]), np.int64(rim.face[index]), first + rim.link[index]
+            pixel, face, link = rim.pixel[index], rim.face[index], first + rim.link[index]
             target = targets[rim.link[index]]
             x, y = middles[target, 0] - middles[pool, 0], middles[target, 1] - middles[pool, 1]
             apart = math.sqrt(x * x + y * y)

@@ -27,9 +27,15 @@ class Reading(NamedTuple):
         low, high = _pair(knots, knot)
         return cls(knot, (value - low) / (high - low))
 
-    def of(self, table: Float[Array, "rows knots"]) -> Float[Array, " rows"]:
-        low, high = (value.astype(self.part.dtype) for value in _pair(table, self.knot))
+    def of(self, table: Float[Array, "all knots"], first: int = 0) -> Float[Array, " rows"]:
+        """The values in the rows of a `table` from its `first` on."""
+        low, high = (value.astype(self.part.dtype) for value in _pair(table, self.knot, first))
         return low + self.part * (high - low)
+
+    def step(self, table: Float[Array, "rows knots"]) -> Float[Array, " rows"]:
+        """How much a `table` rises from the knot to the next."""
+        low, high = _pair(table, self.knot)
+        return high - low
 
     def rows(self, index: Int[Array, " chosen"]) -> "Reading":
         return Reading(take(self.knot, index), take(self.part, index))
@@ -103,10 +109,9 @@ class Subgrid(eqx.Module):
 
     Attributes:
         cell, area: Of each store. The cell is a flat index, and the area in m² is that on which rain falls.
-        source, target: Of each link: first those between pools, then the exits, then those of hillslopes.
-            An exit's target is the number of stores.
-        reverse: For each link between pools, the one that leads back.
-        fall, length: Between the lowest pixels of its two pools, and between their middles.
+        source, target: Of each link: one for each pair of pools, the same pairs the other way, the exits,
+            and last those of hillslopes. An exit's target is the number of stores.
+        fall, length: For each pair, between the lowest pixels of its pools, and between their middles.
         drive: The √S of each link from a pool in steady flow.
         conveyance: (n K)^(3/5) of each link from a pool, at the knots of that pool.
         coefficient: n Q / h^(5/3) of each link from a hillslope.
@@ -123,9 +128,8 @@ class Subgrid(eqx.Module):
     pools: Pools
     source: Int[Array, " links"]
     target: Int[Array, " links"]
-    reverse: Int[Array, " between"]
-    fall: Float[Array, " between"]
-    length: Float[Array, " between"]
+    fall: Float[Array, " pairs"]
+    length: Float[Array, " pairs"]
     drive: Float[Array, " from_pools"]
     conveyance: Float[Array, "from_pools knots"]
     coefficient: Float[Array, " from_hillslopes"]
@@ -144,6 +148,10 @@ class Subgrid(eqx.Module):
     def pool_count(self) -> int:
         return len(self.pools.depth)
 
+    @property
+    def pairs(self) -> int:
+        return len(self.fall)
+
     def reading(self, depth: Stores) -> Reading:
         return Reading.at(self.pools.depth, depth[: self.pool_count])
 
@@ -158,7 +166,7 @@ class Subgrid(eqx.Module):
         return add_up(links, self.target, len(self.area))
 
     def exiting(self, links: Links) -> Float[Array, ""]:
-        return jnp.sum(links[len(self.reverse) : len(self.conveyance)])
+        return jnp.sum(links[2 * self.pairs : len(self.conveyance)])
 
     def pools_at(self, places: Places, cells: Int[Array, "asked 2"]) -> Int[Array, " asked"]:
         return places.find(cells, self.probes.pool[self.probe[tuple(cells.T)]])
@@ -173,6 +181,11 @@ def add_up(values: Array, index: Int[Array, " values"], count: int) -> Array:
     return jnp.zeros(count, values.dtype).at[index].add(values, mode="drop")
 
 
-def _pair(table: Float[Array, "rows knots"], knot: Int[Array, " rows"]) -> tuple[Array, Array]:
-    flat, place = table.ravel(), jnp.arange(len(table), dtype=knot.dtype) * table.shape[1] + knot
+def _pair(
+    table: Float[Array, "rows knots"], knot: Int[Array, " rows"], first: int = 0
+) -> tuple[Array, Array]:
+    flat, place = (
+        table.ravel(),
+        jnp.arange(first, first + len(knot), dtype=knot.dtype) * table.shape[1] + knot,
+    )
     return take(flat, place), take(flat, place + 1)

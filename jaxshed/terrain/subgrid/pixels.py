@@ -49,7 +49,7 @@ def pixels_of(
     pixels = Pixels(flat, np.zeros(bed.size, np.uint8), roughness, bed.shape[1], *map(float, (*size, slope)))
     _open_faces(pixels, catchment is None)
     if catchment is not None:
-        outlet, face = np.ravel_multi_index(catchment.outlet, bed.shape), catchment.direction
+        outlet, face = int(np.ravel_multi_index(catchment.outlet, bed.shape)), catchment.direction
         if pixels.faces[outlet] >> face & 1:
             pixels.faces[outlet] ^= 1 << face
             pixels.faces[neighbour(pixels, outlet, face)] ^= 1 << (face ^ 1)

@@ -22,7 +22,7 @@ def place_probes(
 ) -> tuple[Probes, Int[np.ndarray, "rows cols"], Int[np.ndarray, " sites"]]:
     """The probes, the one of each cell, and those of the `sites`."""
     tables, parts = ground.tables, ground.tables.parts
-    busiest = _busiest(tables, int(np.prod(ground.cells.shape)))
+    busiest = busiest_pixels(tables, int(np.prod(ground.cells.shape)))
     pixel = np.concatenate([[outlet], sites, busiest[busiest >= 0]]).astype(np.int64)
     listed, probe = 1 + np.arange(len(sites)), np.zeros(len(busiest), int)
     probe[busiest >= 0] = np.arange(1 + len(sites), len(pixel))
@@ -81,7 +81,7 @@ def _own_stream(ground: FineGround, site: int, drained: np.ndarray, passed: np.n
 
 
 @compiled
-def _busiest(tables: Tables, cells: int) -> np.ndarray:
+def busiest_pixels(tables: Tables, cells: int) -> np.ndarray:
     """The pixel of each cell that drains most, or −1."""
     busiest = np.full(cells, -1)
     for pixel, store in enumerate(tables.parts.store):

@@ -136,7 +136,8 @@ def _settle_sheet(sheet: Values, passing: Values, drained: Values, is_channel: n
 @compiled
 def _trace_channels(pixels: Pixels, surface: Surface, is_channel: np.ndarray) -> np.ndarray:
     """Each pixel's way down. A channel goes on along it, and takes in the pixels that its water covers."""
-    way_down, found = np.full(len(is_channel), NOWHERE, np.uint8), np.empty(5)
+    way_down: np.ndarray = np.full(len(is_channel), NOWHERE, np.uint8)
+    found = np.empty(5)
     for pixel in surface.order[::-1]:
         shares(pixels, surface, pixel, found)
         face = 0

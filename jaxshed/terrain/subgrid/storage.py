@@ -60,11 +60,12 @@ class _Curve(NamedTuple):
 def tabulate_storage(pixels: Pixels, flow: SteadyFlow, parts: Partition, initial: np.ndarray) -> Storage:
     """Each pool's `initial` volume is a knot, so that a lake starts level with its true volume."""
     pools, states, most = parts.pools, flow.pooled.shape[1], np.diff(parts.starts).max()
-    exact, rounded = np.zeros((2, pools, KNOTS)), np.empty((3, pools, KNOTS), np.float32)
+    volume, level = np.zeros((2, pools, KNOTS))
+    state, lift, wet = np.empty((3, pools, KNOTS), np.float32)
     headroom = flow.drained.copy()
     headroom[flow.fed] += flow.fed_share * (len(headroom) * pixels.dx * pixels.dy)
     _find_headroom(pixels, flow, parts.pool, pools, headroom)
-    storage = Storage(np.empty(pools), *exact, *rounded, np.empty((pools, states)), headroom)
+    storage = Storage(np.empty(pools), volume, level, state, lift, wet, np.empty((pools, states)), headroom)
     _tabulate(pixels, flow, parts, initial, storage, np.empty((4, most)), np.empty((2, states + 1)))
     return storage
 
@@ -188,7 +189,7 @@ def _surface(curve: _Curve, volume: float) -> tuple[float, float]:
 @kernel
 def _choose_knots(knots: np.ndarray, ground: _Curve, steady: np.ndarray, initial: float, full: float) -> None:
     """The steady and initial volumes and a few beyond; then, one by one, wherever the level errs most."""
-    size = _insert(knots, np.int64(1), initial)
+    size = _insert(knots, 1, initial)
     size = _insert(knots, size, max(full, 2 * _BEYOND_STEADY[-1] * steady[-1], 2 * initial))
     for volume in steady:
         size = _insert(knots, size, volume)
