@@ -143,9 +143,7 @@ def level():
         print(f"Embankment filled to {share:.0%}: {volumes[1]:.6g} m3 pass; fine, {volumes[0]:.6g}")
     for rise in (0.8, 1.6, 3.0):
         fine, coarse = (grounds.simulated(grounds.backwater(HERE, SIDE, rise), k)[1] for k in (1, 4))
-        print(
-            f"Stage risen by {rise} m: volume {100 * (coarse.balance.stored / fine.balance.stored - 1):+.2f} %"
-        )
+        print(f"Stage of {rise} m: volume {100 * (coarse.balance.stored / fine.balance.stored - 1):+.2f} %")
 
 
 def bands():
