@@ -246,17 +246,18 @@ class Implicit(AbstractSolver):
         ratio = jnp.where(ratio < 1.2 * _MOST_GROWTH, ratio, 0)
         carried = ratio * ratio / (1 + 2 * ratio)
 
-        def blend() -> Plane:
+        def blend() -> tuple[Plane, Plane]:
             wanted = carried * stores.released(memory.transfer)
-            return jnp.where(wanted > base, divide(base, wanted), 1)
+            return jnp.where(wanted > base, divide(base, wanted), 1), jnp.where(
+                wanted > base, 0, base - wanted
+            )
 
-        share = materialise(blend)
+        share, kept = materialise(blend)
         known = materialise(
             lambda: tuple(stores.of_source(carried * share) * face for face in memory.transfer)
         )
         weight = step * (1 - share * (ratio / (1 + 2 * ratio)))
-        kept = base - stores.released(known)
-        base = jnp.where(kept < 0, 0, kept) + stores.gained(known)
+        base = kept + stores.gained(known)
         unchanged = None if flat else state.depth + carried * share * memory.change
         return StepBalance(model, capacity, base, weight, step, end, unchanged), known
 

@@ -25,12 +25,13 @@ Member = tuple[Vector, Vector | float]
 
 
 def run_members(
-    space: ErrorSpace, plan: Plan, members: Iterable[Member], batch: int | None = None
+    space: ErrorSpace, plan: Plan, members: Iterable[Member], batch: int | None = None, warm: bool = False
 ) -> Iterator[Solution]:
     """Each member's solution, in order. A failure stays in the solution.
 
     An accelerator takes as many members at once as its memory holds. On a CPU each core takes one, since
-    members that share a batch all wait for the slowest in every iteration.
+    members that share a batch all wait for the slowest in every iteration. `warm` says that such a member
+    has run already.
     """
     each = Sizes.of(space.model, plan, space.size).member.arrays
     memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
@@ -59,7 +60,7 @@ def run_members(
     rest = iter(members)
     groups = iter(lambda: list(itertools.islice(rest, batch)), [])
     # The first group runs alone, so that it is compiled once. Groups that use every device all do.
-    for group in itertools.islice(groups, None if mesh or is_banded else 1):
+    for group in itertools.islice(groups, None if mesh or is_banded else int(not warm)):
         yield from run(group)
     with ThreadPoolExecutor(workers) as pool:
         # The context carries the store of checkpoints.

@@ -64,7 +64,7 @@ class SecondOrder:
         progress: Progress | None,
     ) -> None:
         self.space, self.plan, self.covariance_factor, self.linear = space, plan, covariance_factor, linear
-        self.progress, self.runs = progress, 0
+        self.progress, self.runs, self._warm = progress, 0, False
         self.batch = batch_size(space, plan, len(covariance_factor))
         self.guide = linear if _runs_off(linear) else self._linearise_when_wet()
         modes = ~covariance_factor.is_probe
@@ -211,8 +211,8 @@ class SecondOrder:
 
     def run(self, errors: Sequence[Vector], variance: Vector | None = None) -> Iterator[Outputs]:
         members: list[Member] = [(z, self.explained if variance is None else variance) for z in errors]
-        for solution in run_members(self.space, self.plan, members):
-            self.runs += 1
+        for solution in run_members(self.space, self.plan, members, warm=self._warm):
+            self.runs, self._warm = self.runs + 1, True
             if self.progress:
                 expected = len(_NODES) + 2 * len(self.axes) + (0 if self.is_whole else 2 * _PAIRS)
                 self.progress(float(solution.times[-1]) * self.runs / expected)

@@ -10,7 +10,7 @@ from jaxshed.terrain.subgrid.partition import Partition, grouped
 from jaxshed.terrain.subgrid.pixels import Pixels, face_flow, is_open, neighbour
 from jaxshed.terrain.subgrid.steady import SHEET_RATE, SteadyFlow
 
-_LEAST_SHARE = 0.05
+_LEAST_SHARE = 0.15
 """A link with less of a hillslope's flow is left out, and the others take its water."""
 
 

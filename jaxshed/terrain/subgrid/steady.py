@@ -9,7 +9,7 @@ from jaxshed.terrain.subgrid.compiling import compiled
 from jaxshed.terrain.subgrid.pixels import EXIT, Pixels, Values, is_open, neighbour
 from jaxshed.terrain.subgrid.sweeps import SINK, SWEPT, Surface, shares, sink_ponds, sweep_down, sweep_up
 
-RATES = np.array([0.25, 1.0, 4.0, 16.0, 64.0]) / 3.6e6
+RATES = np.array([0.5, 4.0, 16.0, 64.0]) / 3.6e6
 """Of rain, in m/s."""
 SHEET_RATE = 4 / 3.6e6
 """The rate at which hillslopes are told from channels, and measured. Their depths go as its power 3/5."""
@@ -58,79 +58,116 @@ def steady_flow(
     A pond deeper than `hollow` is left empty, so that the slopes within it are measured as slopes. Water
     leaves at its floor, and at the `held` pixels.
     """
-    bed, area = pixels.bed, np.float32(pixels.dx * pixels.dy)
-    role = np.isfinite(bed).astype(np.uint8)
+    role = np.isfinite(pixels.bed).astype(np.uint8)
     role[held] |= SINK
-    inside = np.flatnonzero(role).astype(np.int32)
-    surface = Surface(bed.copy(), np.zeros(len(bed), np.float32), role, np.empty_like(inside))
+    surface = Surface(pixels.bed.copy(), np.zeros(len(role), np.float32), role, _where(role))
+    still, drained, sheet = _sweep_all(pixels, surface, hollow)
+    is_channel = (drained > channel_area) | (still > _PUDDLE) | (role & SINK > 0) | (pixels.faces >> EXIT > 0)
+    fed, fed_share = _below(pixels, surface, fed)
+    is_channel[fed] = True
+    way_down = _trace_channels(pixels, surface, is_channel)
+    floodable = _floodable(
+        pixels, surface.order, way_down, is_channel, sheet, (RATES[-1] / SHEET_RATE) ** 0.6
+    )
+    valley = _where(floodable)
+    side, through, still = (
+        _from_hillslopes(pixels, surface, floodable)[valley],
+        drained[valley],
+        still[valley],
+    )
+    del floodable
+    # What a channel sheds onto a hillslope goes straight to a pool, so the hillslope's own rain must fill it.
+    np.copyto(drained, _from_hillslopes(pixels, surface, is_channel), where=~is_channel)
+    pooled = np.zeros((len(valley), 1 + len(RATES)), np.float32)
+    np.copyto(pooled[:, 0], still, where=still > _PUDDLE / 100)
+    order, surface = surface.order, surface._replace(order=np.empty_like(valley))
+    del still
+    role &= ~np.uint8(SWEPT)
+    role[valley] |= SWEPT
+    for state, rate in enumerate(RATES, 1):
+        _sweep_valley(pixels, surface, valley, side, through, rate)
+        _record(pixels, surface, valley, is_channel, sheet, (rate / SHEET_RATE) ** 0.6, pooled, state)
+    del surface, side, through
+    slot = np.full(len(role), -1, np.int32)
+    slot[valley] = np.arange(len(valley), dtype=np.int32)
+    return SteadyFlow(order, way_down, drained, is_channel, sheet, slot, pooled, fed, fed_share)
+
+
+def _where(mask: np.ndarray) -> Int[np.ndarray, " chosen"]:
+    return np.arange(len(mask), dtype=np.int32)[mask.astype(bool, copy=False)]
+
+
+def _sweep_all(pixels: Pixels, surface: Surface, hollow: float) -> tuple[Values, Values, Values]:
+    """The depth of still water, and the area drained and the depth at `SHEET_RATE`."""
+    inside = surface.order.copy()
     for _ in range(_MOST_NESTED_PONDS):
         sweep_up(pixels, surface, inside)
         if not sink_ponds(pixels, surface, hollow):
             break
     else:
         sweep_up(pixels, surface, inside)
-    still = _depths(pixels, surface)
-
-    def drained_area() -> Values:
-        amounts = np.full(len(bed), area)
-        sweep_down(pixels, surface, surface.order, amounts)
-        return amounts
-
-    drained = drained_area()
-    np.multiply(drained, SHEET_RATE, out=surface.discharge, casting="same_kind")
+    still, passing = _depths(pixels, surface), surface.discharge
+    passing[:] = SHEET_RATE * pixels.dx * pixels.dy
+    sweep_down(pixels, surface, surface.order, passing)
     sweep_up(pixels, surface, inside)
-    passing, drained = drained, drained_area()
     del inside
-    sheet, order = _depths(pixels, surface), surface.order
-    is_channel = (drained > channel_area) | (still > _PUDDLE) | (role & SINK > 0) | (pixels.faces >> EXIT > 0)
-    tracer = np.zeros(len(bed), np.float32)
-    if len(fed):
-        tracer[fed] = 1
-        sweep_down(pixels, surface, order, tracer)
+    drained, sheet = np.full(len(still), pixels.dx * pixels.dy, np.float32), _depths(pixels, surface)
+    sweep_down(pixels, surface, surface.order, drained)
+    # The depths were found for the discharges over still water. Scale them to those over this surface.
+    np.divide(drained, passing, out=passing)
+    passing *= SHEET_RATE
+    sheet *= np.power(passing, 0.6, out=passing)
+    return still, drained, sheet
+
+
+def _below(pixels: Pixels, surface: Surface, inflows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The pixels below the `inflows`, and the share of one that passes each."""
+    tracer = np.zeros(len(pixels.bed) if len(inflows) else 0, np.float32)
+    if len(inflows):
+        tracer[inflows] = 1
+        sweep_down(pixels, surface, surface.order, tracer)
     fed = np.flatnonzero(tracer > _FED)
-    is_channel[fed], tracer = True, tracer[fed]
-    way_down = _trace_channels(pixels, surface, is_channel)
-    _settle_sheet(sheet, passing, drained, is_channel)
-    del passing
-    floodable = _floodable(pixels, order, way_down, is_channel, sheet, (RATES[-1] / SHEET_RATE) ** 0.6)
-    valley = np.flatnonzero(floodable).astype(np.int32)
-    side = _from_hillslopes(pixels, surface, floodable)[valley]
-    through = drained[valley]
-    # What a channel sheds onto a hillslope goes straight to a pool, so the hillslope's own rain must fill it.
-    np.copyto(drained, _from_hillslopes(pixels, surface, is_channel), where=~is_channel)
-    role &= ~np.uint8(SWEPT)
-    role[valley] |= SWEPT
-    pooled = np.empty((len(valley), 1 + len(RATES)), np.float32)
-    pooled[:, 0] = np.where(still[valley] > _PUDDLE / 100, still[valley], 0)
-    amounts, surface = still, surface._replace(order=np.empty_like(valley))
-    for state, rate in enumerate(RATES, 1):
-        for _ in range(np.clip(_SWEEP_BUDGET // len(valley), 1, _MOST_ROUNDS)):
-            surface.discharge[valley] = rate * through
-            count = sweep_up(pixels, surface, valley)
-            amounts[valley] = side
-            sweep_down(pixels, surface, surface.order[:count], amounts)
-            # Without the damping, a wide stream would swing from bank to bank.
-            through = (through + amounts[valley]) / 2
-        depth = (surface.level[valley] - bed[valley]).astype(np.float32)
-        own = np.where(is_channel[valley], 0, sheet[valley] * np.float32((rate / SHEET_RATE) ** 0.6))
-        pooled[:, state] = np.maximum(np.where(depth > 2 * own, depth - own, 0), pooled[:, state - 1])
-    slot = np.full(len(bed), -1, np.int32)
-    slot[valley] = np.arange(len(valley), dtype=np.int32)
-    return SteadyFlow(order, way_down, drained, is_channel, sheet, slot, pooled, fed, tracer)
+    return fed, tracer[fed]
+
+
+def _sweep_valley(
+    pixels: Pixels, surface: Surface, valley: np.ndarray, side: Values, through: Values, rate: float
+) -> None:
+    """`side` is the area that drains into each pixel from outside the valley. `through` is all that does."""
+    for _ in range(np.clip(_SWEEP_BUDGET // len(valley), 1, _MOST_ROUNDS)):
+        surface.discharge[valley] = np.float32(rate) * through
+        count = sweep_up(pixels, surface, valley)
+        surface.discharge[valley] = side
+        sweep_down(pixels, surface, surface.order[:count], surface.discharge)
+        # Without the damping, a wide stream would swing from bank to bank.
+        through += surface.discharge[valley]
+        through /= 2
+
+
+@compiled
+def _record(
+    pixels: Pixels,
+    surface: Surface,
+    valley: np.ndarray,
+    is_channel: np.ndarray,
+    sheet: Values,
+    scale: float,
+    pooled: np.ndarray,
+    state: int,
+) -> None:
+    """A hillslope's pixel counts as flooded under twice its own depth, which is `scale` times its `sheet`."""
+    for slot, pixel in enumerate(valley):
+        depth, own = (
+            surface.level[pixel] - pixels.bed[pixel],
+            0.0 if is_channel[pixel] else scale * sheet[pixel],
+        )
+        pooled[slot, state] = max(depth - own if depth > 2 * own else 0.0, pooled[slot, state - 1])
 
 
 def _depths(pixels: Pixels, surface: Surface) -> Values:
     return np.subtract(
         surface.level, pixels.bed, out=np.empty(len(pixels.bed), np.float32), casting="same_kind"
     )
-
-
-@compiled
-def _settle_sheet(sheet: Values, passing: Values, drained: Values, is_channel: np.ndarray) -> None:
-    """The hillslopes' depths were found for the areas `passing`. Scale them to the areas found since."""
-    for pixel in range(len(sheet)):
-        if not is_channel[pixel] and passing[pixel] != drained[pixel]:
-            sheet[pixel] *= (drained[pixel] / passing[pixel]) ** 0.6
 
 
 @compiled

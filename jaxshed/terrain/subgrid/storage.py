@@ -12,7 +12,7 @@ from jaxshed.terrain.subgrid.partition import Partition
 from jaxshed.terrain.subgrid.pixels import Pixels, Values, neighbour, sill
 from jaxshed.terrain.subgrid.steady import NOWHERE, SteadyFlow
 
-KNOTS = 24
+KNOTS = 20
 _BEYOND_STEADY = (2.0, 4.0, 10.0)
 """Knots at these multiples of the greatest steady volume follow the conveyance of larger floods."""
 _FREEBOARD = 1.0
