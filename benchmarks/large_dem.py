@@ -71,13 +71,16 @@ def _valleys(east, north, side, phases):
 
 
 def main():
-    from jaxshed.case.sections.domain import read_domain
-    from jaxshed.case.settings import read_settings
+    import jax
 
+    import jaxshed
+
+    jax.config.update("jax_enable_x64", True)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", type=Path)
     parser.add_argument("--side", type=int, default=10_000)
     parser.add_argument("--depressions", default="breach")
+    parser.add_argument("--cell-size", default="20 m")
     arguments = parser.parse_args()
     if not arguments.file.exists():
         write_dem(arguments.file, arguments.side)
@@ -85,17 +88,18 @@ def main():
         side = file.width
     terrain = {"dem": arguments.file, "outlet": list(outlet_of(side)), "depressions": arguments.depressions}
     tables = {
-        "terrain": terrain,
+        "terrain": terrain | {"cell_size": arguments.cell_size},
         "surface": {"manning": 0.03},
         "rain": {"rate": "1 mm/h"},
         "run": {"duration": "1 h"},
     }
-    values = read_settings(tables, (), print).values["terrain"]
-    start = time.process_time()
-    domain = read_domain(values, {"solver": "implicit", "routing": "diffusive", "method": "none"}, print)
-    seconds, peak = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-    print(f"{side**2:,} pixels, {domain.inside.sum():,} in the catchment")
-    print(f"Reading, delineating and conditioning: {seconds:.0f} s of CPU, {peak / 1e9:.1f} GB at the peak")
+    start = time.perf_counter()
+    case = jaxshed.load_case(tables)
+    seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    print(
+        f"{side**2:,} pixels, {case.domain.pixels.inside.sum():,} in the catchment, in {case.cell_count:,} cells"
+    )
+    print(f"From the file to the model with its tables: {seconds:.0f} s, {peak / 1e9:.1f} GB at the peak")
 
 
 if __name__ == "__main__":
