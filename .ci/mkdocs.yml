@@ -50,6 +50,7 @@ nav:
       - case-file.md
       - inputs.md
       - terrain.md
+      - subgrid.md
       - tables.md
       - rain.md
       - rain-grids.md

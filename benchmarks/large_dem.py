@@ -1,6 +1,8 @@
-"""The time and the memory that it takes to prepare a large DEM, which is generated if the file is missing.
+"""The time and the memory that it takes to build the sub-grid tables of a large DEM.
 
-python benchmarks/large_dem.py FILE [--side 10000] [--depressions breach]
+python benchmarks/large_dem.py FILE [--side 10000] [--depressions breach] [--cell-size "20 m"]
+
+The DEM is generated if the file is missing.
 """
 
 import argparse

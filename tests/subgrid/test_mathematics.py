@@ -17,6 +17,7 @@ from jaxshed.physics.subgrid import stores_of
 from jaxshed.solvers.subgrid_equation import SubgridEquation
 from jaxshed.terrain.subgrid.heap import sort
 from jaxshed.terrain.subgrid.pixels import EXIT, pixels_of
+from jaxshed.terrain.subgrid.steady import SHEET_RATE
 
 SIDE = 32
 
@@ -183,3 +184,20 @@ def test_the_heap_sorts():
     np.testing.assert_array_equal(found, np.sort(keys))
     np.testing.assert_array_equal(keys[items], found)
     assert len(set(items)) == 101
+
+
+def test_hillslopes_that_pass_water_to_and_fro_let_all_of_it_out(tmp_path):
+    """Stripes of soil across a slope make two hillslopes of each cell, which feed each other."""
+    tables = grounds.plane(tmp_path, SIDE, 10)
+    stripes = {"raster": raster(tmp_path, "k", 1.0 + 9 * (np.indices((SIDE, SIDE))[0] % 2)), "unit": "mm/h"}
+    tables["soil"] = {"conductivity": stripes, "suction": "0 mm", "moisture_deficit": 0}
+    case = jaxshed.load_case(tables, ["terrain.cell_size=160 m"])
+    subgrid, ground = case.model.subgrid, case._fine
+    links, first = ground.tables.hillslopes, subgrid.pool_count
+    leaving, arriving = (
+        np.bincount(end, links.discharge, len(subgrid.area)) for end in (links.source, links.target)
+    )
+    assert arriving[first:].sum() > 5 * arriving[:first].sum()
+    assert (leaving - arriving)[first:].sum() == pytest.approx(
+        SHEET_RATE * float(subgrid.area[first:].sum()), rel=0.01
+    )

@@ -11,7 +11,7 @@ from jaxshed.terrain.subgrid.pixels import Pixels, face_flow, is_open, neighbour
 from jaxshed.terrain.subgrid.steady import SHEET_RATE, SteadyFlow
 
 _LEAST_SHARE = 0.15
-"""A link with less of a hillslope's flow is left out, and the others take its water."""
+"""A link with less of what leaves a hillslope's ground is left out, and the others take its water."""
 
 
 class HillslopeLinks(NamedTuple):
@@ -25,29 +25,31 @@ class HillslopeLinks(NamedTuple):
 def link_hillslopes(pixels: Pixels, flow: SteadyFlow, parts: Partition) -> HillslopeLinks:
     count = len(parts.cell)
     members, starts = grouped(parts.store, count)
-    most = (count - parts.pools) * round(1 / _LEAST_SHARE)
-    links = HillslopeLinks(np.empty(most, np.int32), np.empty(most, np.int32), np.empty(most))
     targets = np.empty(4 * np.diff(starts).max(), np.int32)
-    size = _link(pixels, flow, parts.store, members, starts, parts.pools, np.zeros(count), targets, links)
-    return HillslopeLinks(*(part[:size].copy() for part in links))
+    size = 0
+    # One pass counts the links, and a second fills them.
+    for _ in range(2):
+        links = HillslopeLinks(np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size))
+        size = _link(pixels, flow, parts, members, starts, np.zeros(count), targets, links)
+    return links
 
 
 @compiled
 def _link(
     pixels: Pixels,
     flow: SteadyFlow,
-    store: np.ndarray,
+    parts: Partition,
     members: np.ndarray,
     starts: np.ndarray,
-    first: int,
     sent: np.ndarray,
     targets: np.ndarray,
     links: HillslopeLinks,
 ) -> int:
     """`sent` gathers the area that one hillslope drains into each store, and `targets` lists those."""
-    count, around, found = 0, np.empty(4), np.empty(4)
-    for source in range(first, len(sent)):
-        size = 0
+    count, store, around, found = 0, parts.store, np.empty(4), np.empty(4)
+    pools = len(parts.starts) - 1
+    for source in range(pools, len(sent)):
+        size, lowest, last = 0, np.inf, 0
         for pixel in members[starts[source] : starts[source + 1]]:
             for face in range(4 if _shares(pixels, flow, store, pixel, around, found) else 0):
                 if found[face] > 0 and store[neighbour(pixels, pixel, face)] != source:
@@ -55,22 +57,30 @@ def _link(
                     beside = targets[size]
                     size += sent[beside] == 0
                     sent[beside] += found[face] * flow.drained[pixel]
+                    if face == flow.way_down[pixel] and pixels.bed[pixel] + flow.sheet[pixel] < lowest:
+                        lowest, last = pixels.bed[pixel] + flow.sheet[pixel], beside
+        # The hillslopes of one cell may pass water to and fro, so their links all stay as they are. So does
+        # the lowest way out, without which two hillslopes could be left to drain only into each other.
         whole = largest = kept = 0.0
         for target in targets[:size]:
-            whole, largest = whole + sent[target], max(largest, sent[target])
-        least, start = min(_LEAST_SHARE * whole, largest), count
+            if not _is_twin(parts, pools, source, target):
+                whole, largest = whole + sent[target], max(largest, sent[target])
         for target in targets[:size]:
-            if sent[target] >= least and count - start < round(1 / _LEAST_SHARE):
-                links.source[count], links.target[count], links.discharge[count] = (
-                    source,
-                    target,
-                    sent[target],
-                )
-                count, kept = count + 1, kept + sent[target]
-            sent[target] = 0
-        for link in range(start, count):
-            links.discharge[link] *= SHEET_RATE * whole / kept
+            if not _is_twin(parts, pools, source, target):
+                sent[target] *= sent[target] >= min(_LEAST_SHARE * whole, largest) or target == last
+                kept += sent[target]
+        for target in targets[:size]:
+            if sent[target] > 0 and count < len(links.source):
+                scale = 1.0 if _is_twin(parts, pools, source, target) else whole / kept
+                links.source[count], links.target[count] = source, target
+                links.discharge[count] = SHEET_RATE * scale * sent[target]
+            count, sent[target] = count + (sent[target] > 0), 0
     return count
+
+
+@kernel
+def _is_twin(parts: Partition, pools: int, source: int, target: int) -> bool:
+    return target >= pools and parts.cell[target] == parts.cell[source]
 
 
 @kernel
