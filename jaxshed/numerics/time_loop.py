@@ -29,6 +29,8 @@ _LEG_SECONDS = (0.5, 8.0)
 on, because each has to allocate its working memory again."""
 _SPLIT_LEG_SECONDS = 60.0
 """Longer, because a split grid is copied to its devices and back in every leg."""
+_FIRST_LEG_BYTES = 2**24
+"""The size of a member's state, times the output times in its first leg."""
 _FEWEST_TIMES, _FEWEST_MAPS = 1024, 16
 
 
@@ -55,6 +57,9 @@ def march(
     leg = functools.partial(in_bands, mesh, _advance) if mesh else cached_jit(_advance, donate=True)
     key, saved = store.find((process, state.time)) if store else ("", None)
     first, length = 0, 1 if progress or store else len(times)
+    if store and not (progress or is_resumable()):
+        # Each leg costs milliseconds of Python, which would show in an ensemble of small runs.
+        length = max(1, _FIRST_LEG_BYTES // bytes_of(state))
     if store and saved:
         first, marched = _restore(saved, marched, np.asarray(times), np.asarray(map_times))
         store.resumed = max(store.resumed, float(marched.state.time))

@@ -16,6 +16,10 @@ from jaxshed.terrain.subgrid.probes import place_probes
 from jaxshed.terrain.subgrid.steady import TYPICAL
 from jaxshed.terrain.subgrid.tables import area_passed, store_spreads
 
+_FLOOD, _LOW_RIDGE = 3.0, 2.0
+"""Where rain is the only water and all of it drains, a ridge gets no link if it is this many times as high
+as the greatest steady flood on both its sides, and higher than this, in m."""
+
 
 def assemble(
     ground: FineGround,
@@ -34,6 +38,9 @@ def assemble(
     parts, storage, links, hillslopes = tables.parts, tables.storage, tables.links, tables.hillslopes
     area, manning = ground.counts * pixels.dx * pixels.dy, ground.store_means(pixels.manning)
     between, back = _pairs(links, parts.pools)
+    if not (len(tables.flow.sinks) or len(inflows) or tables.initial.any()):
+        reached = links.sill < np.maximum(_FLOOD * storage.steady_level[:, -1], _LOW_RIDGE)[links.source]
+        between, back = (part[reached[between] | reached[back]] for part in (between, back))
     order = np.concatenate([between, back, np.flatnonzero(links.target == OUTSIDE)])
     here, there = links.source[between], links.target[between]
     source = np.concatenate([links.source[order], hillslopes.source])

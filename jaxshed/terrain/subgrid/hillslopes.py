@@ -10,7 +10,7 @@ from jaxshed.terrain.subgrid.partition import Partition, grouped
 from jaxshed.terrain.subgrid.pixels import Pixels, face_flow, is_open, neighbour
 from jaxshed.terrain.subgrid.steady import SHEET_RATE, SteadyFlow
 
-_LEAST_SHARE = 0.15
+_LEAST_SHARE = 0.05
 """A link with less of what leaves a hillslope's ground is left out, and the others take its water."""
 
 

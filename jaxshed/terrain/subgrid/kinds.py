@@ -10,7 +10,7 @@ from jaxshed.terrain.subgrid.compiling import compiled
 from jaxshed.terrain.subgrid.partition import Cells
 from jaxshed.terrain.subgrid.pixels import Pixels, Values
 
-_CONTRAST = 0.15
+_CONTRAST = 0.1
 """A cell has two soils if a parameter's range in it is more than this share of the sum of its extremes."""
 
 

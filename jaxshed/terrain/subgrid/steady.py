@@ -37,6 +37,7 @@ class SteadyFlow(NamedTuple):
         slot: Where a pixel stands in `pooled`, or −1 if no channel reaches it.
         pooled: The depth that is not a hillslope's own sheet: in still water, and then at each of `RATES`.
         fed, fed_share: The pixels below the inflows, and the share of an inflow that passes each.
+        sinks: The floors of the ponds, and the held pixels.
     """
 
     order: Int[np.ndarray, " inside"]
@@ -48,6 +49,7 @@ class SteadyFlow(NamedTuple):
     pooled: Float[np.ndarray, "slots states"]
     fed: Int[np.ndarray, " fed"]
     fed_share: Float[np.ndarray, " fed"]
+    sinks: Int[np.ndarray, " sinks"]
 
 
 def steady_flow(
@@ -90,7 +92,9 @@ def steady_flow(
     del surface, side, through
     slot = np.full(len(role), -1, np.int32)
     slot[valley] = np.arange(len(valley), dtype=np.int32)
-    return SteadyFlow(order, way_down, drained, is_channel, sheet, slot, pooled, fed, fed_share)
+    return SteadyFlow(
+        order, way_down, drained, is_channel, sheet, slot, pooled, fed, fed_share, np.flatnonzero(role & SINK)
+    )
 
 
 def _where(mask: np.ndarray) -> Int[np.ndarray, " chosen"]:
