@@ -98,9 +98,7 @@ def main():
     start = time.perf_counter()
     case = jaxshed.load_case(tables)
     seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-    print(
-        f"{side**2:,} pixels, {case.domain.pixels.inside.sum():,} in the catchment, in {case.cell_count:,} cells"
-    )
+    print(f"{side**2:,} pixels, {case.domain.pixels.inside.sum():,} inside, in {case.cell_count:,} cells")
     print(f"From the file to the model with its tables: {seconds:.0f} s, {peak / 1e9:.1f} GB at the peak")
 
 
