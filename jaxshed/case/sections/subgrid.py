@@ -86,8 +86,10 @@ def _survey(domain: Domain, mapped: Mapped, exit_slope: float | None) -> Survey:
     )
     # As on flat cells, water must not leave by the rim as soon as it has come.
     pixels.faces[np.concatenate([held, fed if terrain.catchment is None else fed[:0]])] &= (1 << EXIT) - 1
-    soil = [values[p.name] for p in LOSS_PARAMETERS if np.ndim(values.get(p.name, 0))]
-    kind = soil_kinds(pixels, cells, soil)
+    # What tells two curve numbers apart is their retention, which goes as the distance from the bound.
+    maps = (p for p in LOSS_PARAMETERS if np.ndim(values.get(p.name, 0)))
+    losses = (p.bound - values[p.name] if p.bounded and p.wetter > 0 else values[p.name] for p in maps)
+    kind = soil_kinds(pixels, cells, losses)
     # Held pixels share a pool only if the same entry holds them.
     kind[held] = 2 * (1 + mapped.holders)
     return Survey(pixels, cells, kind, held, fed, np.ravel(np.asarray(values[INITIAL_DEPTH.name], float)))

@@ -10,8 +10,9 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from numba.core import caching, serialize
-from numba.extending import register_jitable
+from llvmlite import ir
+from numba.core import caching, cgutils, serialize
+from numba.extending import intrinsic, register_jitable
 
 from jaxshed.runtime.disk_cache import DiskCache, source_digest
 from jaxshed.runtime.progress import announce
@@ -36,6 +37,20 @@ def kernel(function: Function) -> Function:
     Called from Python it stays Python, which spares compiling a way in.
     """
     return register_jitable(error_model="numpy", _nrt=False)(function)
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to load an entry that will soon be read. An index past either end does no harm."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        builder.call(hint, [address, *map(cgutils.int32_t, (0, 3, 1))])
+
+    return numba.void(array, numba.intp), emit
 
 
 def is_unedited() -> bool:

@@ -1,7 +1,7 @@
 """Maps of soil and cover within cells."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import numpy as np
 from jaxtyping import Int
@@ -14,7 +14,7 @@ _CONTRAST = 0.1
 """A cell has two soils if a parameter's range in it is more than this share of the sum of its extremes."""
 
 
-def soil_kinds(pixels: Pixels, cells: Cells, maps: Sequence[np.ndarray]) -> Int[np.ndarray, " pixels"]:
+def soil_kinds(pixels: Pixels, cells: Cells, maps: Iterable[np.ndarray]) -> Int[np.ndarray, " pixels"]:
     """0 or 1 for each pixel. Each cell is parted by whichever of the `maps` varies most within it."""
     kind, contrast = np.zeros(len(pixels.bed), np.int16), np.full(cells.shape, _CONTRAST)
     for values in maps:

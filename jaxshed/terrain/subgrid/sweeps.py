@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Int, UInt8
 
 from jaxshed.terrain.grid import LEVEL_EXIT_SLOPE
-from jaxshed.terrain.subgrid.compiling import compiled, kernel
+from jaxshed.terrain.subgrid.compiling import compiled, kernel, prefetch
 from jaxshed.terrain.subgrid.heap import pop, push
 from jaxshed.terrain.subgrid.pixels import (
     EXIT,
@@ -28,14 +28,14 @@ from jaxshed.terrain.subgrid.pixels import (
     width,
 )
 
-SWEPT, SINK, _DONE = 1, 2, 4
+SWEPT, SINK, _DONE, _LISTED = 1, 2, 4, 8
 """Bits of a pixel's `role`. A sink swallows what reaches it, as the floor of a pond or a held stage does."""
 _LEAST_FALL = 1e-9
 """In m. It gives still water a way down."""
 
 
 class Surface(NamedTuple):
-    """The work space of the sweeps. `order` lists the swept pixels from the lowest water to the highest."""
+    """The work space of the sweeps. `order` lists each swept pixel after its neighbours with lower water."""
 
     level: Values
     discharge: Values
@@ -49,7 +49,7 @@ def sweep_up(pixels: Pixels, surface: Surface, swept: np.ndarray) -> int:
     level, role = surface.level, surface.role
     keys, items, size, count = np.empty(1024), np.empty(1024, np.int32), 0, 0
     for pixel in swept:
-        role[pixel] &= ~_DONE
+        role[pixel] &= ~(_DONE | _LISTED)
         level[pixel] = np.inf
     for pixel in swept:
         if pixels.faces[pixel] >> EXIT or role[pixel] & SINK:
@@ -61,7 +61,33 @@ def sweep_up(pixels: Pixels, surface: Surface, swept: np.ndarray) -> int:
         if size + 4 > len(keys):
             keys, items = np.concatenate((keys, keys)), np.concatenate((items, items))
         size, count = _march(pixels, surface, keys, items, size, count)
+    _order_by_place(pixels, surface, swept, count)
     return count
+
+
+@kernel
+def _order_by_place(pixels: Pixels, surface: Surface, swept: np.ndarray, count: int) -> None:
+    """List each pixel after its lower neighbours, and otherwise row by row, as the memory holds them.
+
+    The search is depth first, and its stack grows down from the end of the list.
+    """
+    level, role, order, listed, top = surface.level, surface.role, surface.order, 0, count
+    for start in swept:
+        if role[start] & (_DONE | _LISTED) == _DONE:
+            top -= 1
+            order[top], role[start] = start, role[start] | _LISTED
+        while top < count:
+            pixel, lower = order[top], -1
+            for face in range(4):
+                other = neighbour(pixels, pixel, face)
+                if is_open(pixels, pixel, face) and role[other] & (SWEPT | _DONE | _LISTED) == SWEPT | _DONE:
+                    lower = other if level[other] < level[pixel] else lower
+            if lower >= 0:
+                top -= 1
+                order[top], role[lower] = lower, role[lower] | _LISTED
+            else:
+                order[listed] = pixel
+                listed, top = listed + 1, top + 1
 
 
 @kernel
@@ -73,10 +99,15 @@ def _march(
     while size and size + 4 <= len(keys):
         pixel = items[0]
         size = pop(keys, items, size)
+        # The next pixel may lie anywhere, and on a large DEM most of the time would go into waiting for it.
+        for row in range(-2, 3):
+            ahead = items[0] + row * pixels.columns
+            prefetch(level, ahead), prefetch(role, ahead), prefetch(pixels.bed, ahead)
+            if abs(row) < 2:
+                prefetch(pixels.faces, ahead), prefetch(surface.discharge, ahead)
         if role[pixel] & _DONE:
             continue
         role[pixel] |= _DONE
-        surface.order[count] = pixel
         count += 1
         for face in range(4):
             other = neighbour(pixels, pixel, face)

@@ -15,6 +15,9 @@ from jaxshed.terrain.subgrid.pixels import Pixels, Values
 from jaxshed.terrain.subgrid.steady import RATES, SHEET_RATE, TYPICAL, SteadyFlow, steady_flow
 from jaxshed.terrain.subgrid.storage import KNOTS, Storage, tabulate_storage
 
+_FED_KIND = 2**14
+_SHEET = 0.01
+"""In m. Deeper water at the start is no hillslope's sheet."""
 _HOLLOW = 0.1
 """In m. A pit or a ridge of less than this, or of less than a twentieth of the cell's side, is roughness."""
 
@@ -61,7 +64,10 @@ def tabulate(survey: Survey) -> Tables:
     area = np.diff(cells.rows).max() * np.diff(cells.columns).max() * pixels.dx * pixels.dy
     hollow = min(_HOLLOW, math.sqrt(area) / 20)
     flow = steady_flow(pixels, area, hollow, survey.held, survey.fed)
-    parts = partition(pixels, flow, cells, survey.kind, hollow)
+    kind = survey.kind.copy() if len(flow.fed) else survey.kind
+    # An inflow wets only its own path, so that is kept apart from the ground beside it.
+    kind[flow.fed] |= _FED_KIND
+    parts = partition(pixels, flow, cells, kind, hollow)
     initial = np.zeros(len(parts.cell))
     if survey.initial_depth.any():
         _add_initial_water(pixels, parts, survey.initial_depth, initial)
@@ -105,7 +111,7 @@ def store_sums(store: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
 
 @compiled
 def _add_initial_water(pixels: Pixels, parts: Partition, depth: Values, volumes: np.ndarray) -> None:
-    """Water belongs to a pool where the ground is below that pool's surface, and else to the hillslope."""
+    """Water belongs to a pixel's pool, unless it is a thin sheet on ground above that pool's surface."""
     for pool in range(len(parts.starts) - 1):
         members = parts.members[parts.starts[pool] : parts.starts[pool + 1]]
         lowest = members[0]
@@ -113,8 +119,9 @@ def _add_initial_water(pixels: Pixels, parts: Partition, depth: Values, volumes:
             lowest = pixel if pixels.bed[pixel] < pixels.bed[lowest] else lowest
         level = pixels.bed[lowest] + depth[lowest if len(depth) > 1 else 0]
         for pixel in members:
-            store = pool if pixels.bed[pixel] < level else parts.store[pixel]
-            volumes[store] += depth[pixel if len(depth) > 1 else 0] * pixels.dx * pixels.dy
+            water = depth[pixel if len(depth) > 1 else 0]
+            store = pool if pixels.bed[pixel] < level or water > _SHEET else parts.store[pixel]
+            volumes[store] += water * pixels.dx * pixels.dy
 
 
 def _overflow(pixels: Pixels, parts: Partition, storage: Storage) -> Overflow:
