@@ -107,13 +107,18 @@ class SubgridStores(AbstractStores):
         return eqx.Partial(_over_wet_ground, soil, rain, self._wet(start))
 
     def flooded_share(self, depth: Stores) -> Stores:
-        return 1 - 1 / self._wet(depth)
+        return 1 - 1 / jnp.maximum(self._wet(depth), 1)
 
     def _wet(self, depth: Stores) -> Stores:
         subgrid = self.subgrid
         reading = subgrid.reading(depth)
         # Past the last knot all of a pool's ground is under water.
         wet = reading._replace(part=jnp.minimum(reading.part, 1)).of(subgrid.pools.wet)
+        if self.model.inflow or self.model.stage:
+            # Water that has backed up into a pool lies at its bottom, and not all over it as rain does.
+            pools = subgrid.pools
+            sloping = jnp.minimum(2 * pools.tilt(reading.of(pools.level)), 1)
+            wet = sloping * wet + (1 - sloping) * reading.step(pools.depth) / reading.step(pools.level)
         return jnp.concatenate([wet, jnp.ones(len(depth) - len(wet), wet.dtype)])
 
     def discharge(self, depth: Stores) -> Faces:
@@ -231,6 +236,6 @@ class SubgridStores(AbstractStores):
 
 
 def _over_wet_ground(soil: Capacity, rain: Stores, wet: Stores, depth: Stores) -> Stores:
-    """A pool also soaks into the banks that it floods, as far as their own rain leaves room."""
-    capacity = soil(depth / wet)
+    """Rain soaks in on all of a store, and other water on the `wet` ground, which may be more or less."""
+    capacity = soil(depth / jnp.maximum(wet, 1))
     return capacity + (wet - 1) * jnp.where(capacity > rain, capacity - rain, 0)

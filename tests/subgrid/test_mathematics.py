@@ -201,3 +201,23 @@ def test_hillslopes_that_pass_water_to_and_fro_let_all_of_it_out(tmp_path):
     assert (leaving - arriving)[first:].sum() == pytest.approx(
         SHEET_RATE * float(subgrid.area[first:].sum()), rel=0.01
     )
+
+
+def test_an_inflow_soaks_only_into_the_ground_that_it_wets(tmp_path):
+    rows, columns = np.indices((SIDE, SIDE))
+    tables = grounds.river(tmp_path, SIDE, 0.05)
+    tables["terrain"]["dem"] = raster(tmp_path, "dem", 10 - 0.1 * rows + 0.1 * np.abs(columns - SIDE // 2))
+    tables["soil"] = {"initial_loss": "0 mm", "continuing_loss": "30 mm/h"}
+    # The stream is one pixel wide, and reaches the rim within a tenth of the run.
+    soaked = (SIDE - 1) * PIXEL**2 * 0.03 * 64 / 60
+    assert simulated(tables, 4)[1].balance.infiltrated == pytest.approx(soaked, rel=0.15)
+
+
+def test_roofs_and_lawns_are_not_averaged_and_deep_water_stays_in_its_pool(tmp_path):
+    tables = grounds.plane(tmp_path, SIDE, 0)
+    roofs = np.where(np.indices((SIDE, SIDE))[1] % 2, 98.0, 85.0)
+    tables["soil"] = {"curve_number": {"raster": raster(tmp_path, "cn", roofs)}}
+    tables["surface"]["initial_depth"] = {"raster": raster(tmp_path, "h", 0 * roofs + 0.3), "unit": "m"}
+    stores = stores_of(jaxshed.load_case(tables, ["terrain.cell_size=20 m"]).model)
+    assert set(np.asarray(stores.parameter("curve_number")).round(6)) == {85, 98}
+    assert not stores.parameter("initial_depth")[stores.subgrid.pool_count :].any()
