@@ -16,6 +16,8 @@ from jaxshed.terrain.subgrid.probes import place_probes
 from jaxshed.terrain.subgrid.steady import TYPICAL
 from jaxshed.terrain.subgrid.tables import area_passed, store_spreads
 
+_BACKWATER = 4.0
+"""A pool's X is halved where its steady depth is this many times its fall. Tuned on the twelve storms."""
 _FLOOD, _LOW_RIDGE = 3.0, 2.0
 """Where rain is the only water and all of it drains, a ridge gets no link if it is this many times as high
 as the greatest steady flood on both its sides, and higher than this, in m."""
@@ -93,12 +95,16 @@ def _pools(ground: FineGround, area: np.ndarray, manning: np.ndarray) -> Pools:
     below[links.source[main]] = links.target[main]
     fall, level = storage.bottom - storage.bottom[below], storage.steady_level[:, TYPICAL]
     steady_fall = np.maximum(fall + level - level[below], 0)
+    # A pool at an exit has none below it, and is taken to fall as the stream that feeds it most.
+    rising, reach_fall = np.argsort(greatest), np.where(below == OUTSIDE, np.inf, steady_fall)
+    feeders = rising[(below[rising] != OUTSIDE) & (below[below[rising]] == OUTSIDE)]
+    reach_fall[below[feeders]] = steady_fall[feeders]
     return Pools(
         depth=as_float(storage.volume / area[:, None]),
         level=as_float(storage.level),
         wet=jnp.asarray(np.maximum(storage.wet / area[:, None], 1), jnp.float32),
         free=jnp.asarray(_free_outflow(links, len(area)) * manning[:, None] ** 0.6, jnp.float32),
-        weighting=as_float(_weighting(ground)),
+        weighting=as_float(_weighting(ground, reach_fall)),
         below=_indices(np.where(below == OUTSIDE, len(ground.counts), below)),
         fall=as_float(fall),
         steady_fall=as_float(steady_fall),
@@ -110,15 +116,18 @@ def _free_outflow(links: PoolLinks, pools: int) -> np.ndarray:
     return np.transpose([np.bincount(links.source, flow, pools) ** 0.6 for flow in flows])
 
 
-def _weighting(ground: FineGround) -> np.ndarray:
+def _weighting(ground: FineGround, fall: np.ndarray) -> np.ndarray:
     """Muskingum's X, with which a pool spreads a wave as much as its pixels do (Cunge, 1969).
 
     A reservoir that delays a wave by K spreads it with the variance K² (1 − 2X). For the pixels that variance
     is Σ (Q_p / Q) K_p². So X = ½ (1 − 1 / m) for a reach of m equal pixels, and 0 for a single one.
+    It fades where the water is deep beside its `fall`, since backwater and not the reach then shapes a wave.
     """
     tables, pools = ground.tables, ground.tables.parts.pools
     spread = store_spreads(tables.parts.store, tables.flow, len(ground.counts)) * area_passed(tables)
-    return np.clip(1 - spread / (ground.mean_sheet * ground.counts) ** 2, 0, 1)[:pools] / 2
+    depth = ground.mean_sheet[:pools]
+    reach = np.clip(1 - spread / (ground.mean_sheet * ground.counts) ** 2, 0, 1)[:pools] / 2
+    return reach / (1 + (depth / np.maximum(_BACKWATER * fall, 1e-12)) ** 2)
 
 
 def _pairs(links: PoolLinks, pools: int) -> tuple[np.ndarray, np.ndarray]:

@@ -21,6 +21,8 @@ _MOST_ROUNDS, _SWEEP_BUDGET = 4, 40_000_000
 _MOST_NESTED_PONDS = 8
 _PUDDLE = 1e-3
 """In m. A pixel that holds still water as deep as this is part of a pool."""
+_OWN_RAIN = 0.5
+"""A pixel is part of a channel if less than this share of its water comes straight from hillslopes."""
 _FED = 0.02
 """The share of an inflow that makes a pixel part of a channel."""
 
@@ -67,6 +69,7 @@ def steady_flow(
     is_channel = (drained > channel_area) | (still > _PUDDLE) | (role & SINK > 0) | (pixels.faces >> EXIT > 0)
     fed, fed_share = _below(pixels, surface, fed)
     is_channel[fed] = True
+    is_channel |= _from_hillslopes(pixels, surface, is_channel) < _OWN_RAIN * drained
     way_down = _trace_channels(pixels, surface, is_channel)
     floodable = _floodable(
         pixels, surface.order, way_down, is_channel, sheet, (RATES[-1] / SHEET_RATE) ** 0.6
