@@ -102,13 +102,21 @@ def _pools(ground: FineGround, area: np.ndarray, manning: np.ndarray) -> Pools:
     return Pools(
         depth=as_float(storage.volume / area[:, None]),
         level=as_float(storage.level),
-        wet=jnp.asarray(np.maximum(storage.wet / area[:, None], 1), jnp.float32),
+        wet=jnp.asarray(_wet(ground, area), jnp.float32),
         free=jnp.asarray(_free_outflow(links, len(area)) * manning[:, None] ** 0.6, jnp.float32),
         weighting=as_float(_weighting(ground, reach_fall)),
         below=_indices(np.where(below == OUTSIDE, len(ground.counts), below)),
         fall=as_float(fall),
         steady_fall=as_float(steady_fall),
     )
+
+
+def _wet(ground: FineGround, area: np.ndarray) -> np.ndarray:
+    """Below the typical steady flow, a wide pool dries down to a stream of one pixel across its cell."""
+    storage, side = ground.tables.storage, np.diff(ground.cells.rows).max()
+    least = np.minimum(side / ground.counts[: len(area), None], 1)
+    filled = np.clip((storage.state - 1) / TYPICAL, 0, 1)
+    return np.maximum(storage.wet / area[:, None], 1) * (least + (1 - least) * filled)
 
 
 def _free_outflow(links: PoolLinks, pools: int) -> np.ndarray:

@@ -47,7 +47,7 @@ class Pools(eqx.Module):
     Attributes:
         depth: The knots.
         level: The height of a level surface above the pool's lowest pixel.
-        wet: The area under water as a multiple of the pool's own, and at least 1.
+        wet: The area under water as a multiple of the pool's own.
         free: (n Q)^(3/5) of all that would leave it at the slopes of steady flow.
         weighting: Muskingum's X.
         below: The pool that takes most of its steady flow; the number of stores if that leaves the domain.
