@@ -20,7 +20,7 @@ from jaxshed.physics.forcing.padding import padded
 from jaxshed.physics.forcing.rain import Rain
 from jaxshed.physics.forcing.rain_fields import GaugeRain, GridRain
 from jaxshed.runtime import cache
-from jaxshed.runtime.disk_cache import DiskCache, trim
+from jaxshed.runtime.disk_cache import DiskCache, _read_parts, trim
 from jaxshed.runtime.timing import timed
 from jaxshed.solvers.inertial import Inertial
 from jaxshed.solvers.simulate import simulate
@@ -86,7 +86,10 @@ def test_a_later_process_can_run_a_kept_program_that_calls_lapack(tmp_path):
     assert summary["water_balance"]["rain_m3"] == pytest.approx(9600 * 50 * MM_PER_HOUR * 240)
     peak = summary["sites"]["outlet"]["peak_m3s"]
     assert peak["mean"] == pytest.approx(0.02306, rel=1e-3) and peak["std"] > 0
-    kept = [zlib.decompress(path.read_bytes()[32:]) for path in found[0][1] if path.suffix == ".kept"]
+    kept = []
+    for path in (path for path in found[0][1] if path.suffix == ".kept"):
+        with path.open("rb") as file:
+            kept.append(zlib.decompress(_read_parts(file, path)[0]))
     assert any(b"lapack_" in program for program in kept)
 
 
