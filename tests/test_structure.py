@@ -18,7 +18,8 @@ physics terrain numerics runtime errors
 """.split()  # noqa: SIM905
 # A name that has been released can never be taken off this list.
 PUBLIC = """
-Case Cellular CurveNumber DiffusiveRouting Estimate Event Factor Forecaster Gauge Grid Horton Implicit
+Case Cellular CurveNumber DiffusiveRouting Estimate Evaporation Event Factor Forecaster Gauge Grid Horton
+Implicit SoilStore
 Inertial Inflow InitialContinuing InputError Model NumericalError PaperRouting Rain Results Soil Solution
 Source Stage Total Uncertainty calibrate calibrate_cases case_sensitivity condition interval load_case
 load_results place propagate propose_gauges run save_fit save_proposal save_results save_sensitivity

@@ -49,6 +49,7 @@ DIMENSIONS = {
     "area": ((2, 0), "km2, ha, m2 or acres"),
     "rate": ((1, -1), "mm/h, in/h or m/s"),
     "discharge": ((3, -1), "m3/s, L/s or cfs"),
+    "transmissivity": ((2, -1), "m2/h, m2/d or ft2/d"),
 }
 _SPELLINGS = {
     r"^(?:ten|10)ths?(?: of)?(?: an?)? ": "0.1 ",

@@ -10,11 +10,22 @@ from jaxtyping import Array, ArrayLike
 from jaxshed.errors import InputError
 from jaxshed.numerics.arrays import Field, Plane, as_float
 from jaxshed.physics.forcing.boundaries import Inflow, Stage
+from jaxshed.physics.forcing.evaporation import Evaporation
 from jaxshed.physics.forcing.rain import AbstractRain
 from jaxshed.physics.losses.base import AbstractLoss
 from jaxshed.physics.losses.green_ampt import Soil
-from jaxshed.physics.parameters import INITIAL_STATES, LOSS_MODELS, LOSS_PARAMETERS, MANNING, PARAMETERS
+from jaxshed.physics.parameters import (
+    CROP_COEFFICIENT,
+    INITIAL_STATES,
+    LOSS_MODELS,
+    LOSS_PARAMETERS,
+    MANNING,
+    PARAMETERS,
+    SOIL_STORE,
+)
 from jaxshed.physics.routing import AbstractRouting, DiffusiveRouting
+from jaxshed.physics.soil_store import SoilStore
+from jaxshed.physics.variables import VARIABLES
 from jaxshed.runtime.tracing import is_concrete
 from jaxshed.terrain.grid import Faces, Grid, total
 from jaxshed.terrain.subgrid.network import Stores, Subgrid
@@ -34,6 +45,8 @@ class Model(eqx.Module):
         inflow: Hydrographs that enter the domain.
         stage: Cells whose depth is held.
         subgrid: The terrain within the cells, which `load_case` builds. By default each cell is flat.
+        soil_store: Lets a Green-Ampt soil fill, drain and dry. Its deficit is then that of the dry soil.
+        evaporation: From open water, and from any soil store.
     """
 
     grid: Grid
@@ -46,10 +59,18 @@ class Model(eqx.Module):
     inflow: Inflow | None = None
     stage: Stage | None = None
     subgrid: Subgrid | None = None
+    soil_store: SoilStore | None = None
+    evaporation: Evaporation | None = None
 
     def __check_init__(self) -> None:
+        if self.soil_store is not None and not isinstance(self.soil, Soil):
+            raise InputError(
+                f"A soil store needs the Green-Ampt loss model, not {type(self.soil).__name__}. Give Soil."
+            )
         shapes = {name: self.parameter(name).shape for name in self.parameter_names}
         shapes["rain"] = jax.eval_shape(lambda: self.rain.depth(0.0, 1.0)).shape
+        if (evaporation := self.evaporation) is not None:
+            shapes["evaporation"] = jax.eval_shape(lambda: evaporation.potential.depth(0.0, 1.0)).shape
         for name, shape in shapes.items():
             if shape not in ((), self.grid.shape):
                 raise InputError(
@@ -65,7 +86,21 @@ class Model(eqx.Module):
     @property
     def parameter_names(self) -> tuple[str, ...]:
         """The parameters that this model has, which depend on its loss model."""
-        return MANNING.name, *self.soil.parameter_names, *(state.name for state in INITIAL_STATES)
+        others = [p for p in (*INITIAL_STATES, *SOIL_STORE, CROP_COEFFICIENT) if self._owner(p.name)]
+        return MANNING.name, *self.soil.parameter_names, *(parameter.name for parameter in others)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The series and maps that this model has."""
+        has_store = self.soil_store is not None
+        return tuple(
+            name for name, variable in VARIABLES.items() if has_store or not variable.needs_soil_store
+        )
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether the ground dries between storms, so that a record of any length can be one run."""
+        return self.soil_store is not None or self.evaporation is not None
 
     def parameter(self, name: str) -> Field:
         """One of the parameters, by name. An impervious share that was not given is zero."""
@@ -73,7 +108,7 @@ class Model(eqx.Module):
         return np.zeros((), self.manning.dtype) if value is None else value  # type: ignore[return-value]
 
     def with_parameters(self, **values: ArrayLike) -> "Model":
-        """A copy with other values of `manning`, the loss model's parameters, or the two initial states.
+        """A copy with other values of any of `parameter_names`.
 
         With sub-grid terrain, a field sets the mean of each cell and keeps the pattern within it. A number
         holds everywhere.
@@ -93,10 +128,21 @@ class Model(eqx.Module):
         assert self.subgrid is not None
         return eqx.tree_at(lambda model: model.subgrid, self, replace(self.subgrid, relative=relative))
 
+    def _owner(self, name: str) -> eqx.Module | None:
+        parameter = PARAMETERS.get(name)
+        if parameter in SOIL_STORE:
+            return self.soil_store
+        if parameter is CROP_COEFFICIENT:
+            return self.evaporation
+        return self.soil if parameter in LOSS_PARAMETERS else self
+
     def _held(self, name: str) -> Field | None:
-        owner = self.soil if PARAMETERS.get(name) in LOSS_PARAMETERS else self
+        owner = self._owner(name)
         if name not in PARAMETERS or not hasattr(owner, name):
-            other = next((f": it belongs to the {m.title} model" for m in LOSS_MODELS if name in m.names), "")
+            owners = {f"the {model.title} model": model.names for model in LOSS_MODELS}
+            owners["the soil store, which needs `storage`"] = tuple(p.name for p in SOIL_STORE)
+            owners["evaporation"] = (CROP_COEFFICIENT.name,)
+            other = next((f": it belongs to {title}" for title, names in owners.items() if name in names), "")
             raise InputError(
                 f"'{name}' is not a parameter of this model{other}. "
                 f"This one has {', '.join(self.parameter_names)}."

@@ -114,11 +114,27 @@ INITIAL_DEPTH = Parameter("initial_depth", "Water on the ground at the start.", 
                           of_event=True, optional=True)
 INITIAL_INFILTRATION = Parameter("initial_infiltration", "Depth already infiltrated.", "length", "mm", 100,
                                  +1, of_event=True, optional=True, usual=(0.0, 2.0))
+
+SOIL_STORE = (
+    Parameter("storage", "With Green-Ampt: the water that the soil holds between dry and saturated.", "length",
+              "mm", 100, -1, optional=True, usual=(0.005, 3.0), aliases=("soil storage", "storage capacity")),
+    Parameter("transmissivity", "The downhill flow of a full soil, for each unit of width and slope. Else 0.",
+              "transmissivity", "m2/h", 10, 0, optional=True, usual=(0.0, 1000 / 3600)),
+    Parameter("initial_saturation", "The share of `storage` that is full at the start.", "number", "", 1, +1,
+              bounded=True, of_event=True, optional=True),
+    Parameter("drainage_exponent", "The downhill flow goes as this power of the saturation. Else 2.5.",
+              "number", "", 20, 0, positive=True, optional=True, usual=(1.0, 12.0)),
+)
+CROP_COEFFICIENT = Parameter("crop_coefficient", "A factor on the potential evaporation. Else 1.", "number",
+                             "", 10, -1, optional=True, usual=(0.0, 2.0), aliases=("kc", "crop factor"))
 # fmt: on
 
 LOSS_PARAMETERS = (*(parameter for model in LOSS_MODELS for parameter in model.parameters), IMPERVIOUS)
 INITIAL_STATES = (INITIAL_DEPTH, INITIAL_INFILTRATION)
-PARAMETERS = {parameter.name: parameter for parameter in (MANNING, *LOSS_PARAMETERS, *INITIAL_STATES)}
+PARAMETERS = {
+    parameter.name: parameter
+    for parameter in (MANNING, *LOSS_PARAMETERS, *INITIAL_STATES, *SOIL_STORE, CROP_COEFFICIENT)
+}
 SOURCES = ("rain", *PARAMETERS)
 """The inputs that can be uncertain."""
 

@@ -18,6 +18,7 @@ class Variable(NamedTuple):
         noise: Of a gauge that states none: the absolute error in SI, the relative error, and their
             correlation time in s.
         aliases: Other names of its column in a gauge's file.
+        needs_soil_store: Whether only a model with a soil store has it.
     """
 
     long_name: str
@@ -28,6 +29,7 @@ class Variable(NamedTuple):
     is_store: bool
     noise: tuple[float, float, float]
     aliases: tuple[str, ...] = ()
+    needs_soil_store: bool = False
 
 
 class BalanceTerm(NamedTuple):
@@ -51,6 +53,9 @@ VARIABLES = {
     "infiltration": Variable("cumulative infiltration", "length", "m", "m",
                              "soil_surface_water__time_integral_of_infiltration_volume_flux",
                              is_store=True, noise=(0.002, 0.10, 1800.0)),
+    "saturation": Variable("soil saturation", "number", "1", "", "soil_water__saturated_volume_fraction",
+                           is_store=False, noise=(0.05, 0.05, 86400.0),
+                           aliases=("soil saturation", "wetness"), needs_soil_store=True),
 }
 """Each is a series at every site, a map, and something that a gauge can measure."""
 # fmt: on
@@ -61,8 +66,11 @@ BALANCE = {
     "inflow": BalanceTerm("Inflow", +1, optional=True),
     "stage": BalanceTerm("Net inflow at stage boundaries", +1, optional=True),
     "initial": BalanceTerm("On the ground at the start", +1, optional=True),
+    "soil_initial": BalanceTerm("In the soil at the start", +1),
     "infiltrated": BalanceTerm("Infiltrated", -1),
+    "evaporated": BalanceTerm("Evaporated", -1),
     "outflow": BalanceTerm("Outflow", -1),
     "stored": BalanceTerm("On the ground at the end", -1),
+    "soil_stored": BalanceTerm("In the soil at the end", -1),
 }
-"""The terms, with their signs, add up to zero."""
+"""The terms that a model has, with their signs, add up to zero: see `WaterBalance.terms`."""

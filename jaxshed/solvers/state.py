@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxshed.numerics.arrays import Plane, divide
-from jaxshed.physics.variables import BALANCE
+from jaxshed.physics.variables import BALANCE, BalanceTerm
 
 
 class KahanSum(eqx.Module):
@@ -59,6 +59,8 @@ class Series(eqx.Module):
     infiltration: Float[Array, "*time sites"]
     volume: Float[Array, "*time sites"]
     """All that has passed since the start, summed step by step."""
+    saturation: Float[Array, "*time sites"] | None = None
+    """The share of the soil store that is full, if the model has one."""
 
 
 class Maps(eqx.Module):
@@ -67,6 +69,7 @@ class Maps(eqx.Module):
     depth: Float[Array, "*time rows cols"]
     infiltration: Float[Array, "*time rows cols"]
     discharge: Float[Array, "*time 4 rows cols"]
+    saturation: Float[Array, "*time rows cols"] | None = None
 
 
 class WaterBalance(eqx.Module):
@@ -79,11 +82,22 @@ class WaterBalance(eqx.Module):
     infiltrated: Float[Array, ""]
     outflow: Float[Array, ""]
     stored: Float[Array, ""]
+    evaporated: Float[Array, ""] | None = None
+    soil_initial: Float[Array, ""] | None = None
+    soil_stored: Float[Array, ""] | None = None
+
+    def terms(self) -> dict[str, tuple[BalanceTerm, Array]]:
+        """The terms that the model has. What infiltrates into a soil store is still there, so its sign is 0."""
+        terms = dict(BALANCE)
+        if self.soil_stored is not None:
+            terms["infiltrated"] = terms["infiltrated"]._replace(sign=0)
+        volumes = {name: getattr(self, name) for name in terms}
+        return {name: (terms[name], volume) for name, volume in volumes.items() if volume is not None}
 
     @property
     def relative_error(self) -> Float[Array, ""]:
         """The water that is unaccounted for, as a share of all that there was."""
-        signed = [(term.sign, getattr(self, name)) for name, term in BALANCE.items()]
+        signed = [(term.sign, volume) for term, volume in self.terms().values()]
         supplied = sum(jnp.maximum(volume, 0) for sign, volume in signed if sign > 0)
         return divide(jnp.abs(sum(sign * volume for sign, volume in signed)), supplied)
 

@@ -18,7 +18,6 @@ from jaxshed.inference.least_squares import Jacobian, Point, Values
 from jaxshed.numerics.arrays import as_float
 from jaxshed.physics.model import Model
 from jaxshed.physics.subgrid import stores_of
-from jaxshed.physics.variables import VARIABLES
 from jaxshed.runtime.need import Need
 from jaxshed.runtime.sharding import workers_for
 from jaxshed.solvers.simulate import Plan, make_plan, raise_on_failure
@@ -28,7 +27,6 @@ from jaxshed.uncertainty.linear.first_order import first_order
 from jaxshed.uncertainty.sizes import Sizes
 
 T = TypeVar("T")
-_VARIABLES = (*VARIABLES, "volume")
 
 
 class _Member(eqx.Module):
@@ -53,7 +51,7 @@ class _Run(NamedTuple):
     """What turns the series into the observed value."""
 
     def read(self, series: Series) -> np.ndarray:
-        stacked = np.stack([getattr(series, name) for name in _VARIABLES], -3)
+        stacked = np.stack([getattr(series, name) for name in _variables(self.member.model)], -3)
         return stacked[(..., *self.picks)] * self.gains
 
 
@@ -124,9 +122,10 @@ class Predictions:
         """The gradient of weights · values, by one backward pass for each event."""
 
         def backward(run: _Run, part: slice) -> np.ndarray:
-            stacked = np.zeros((len(_VARIABLES), len(run.plan.times), 1 + len(run.plan.sites)))
+            names = _variables(run.member.model)
+            stacked = np.zeros((len(names), len(run.plan.times), 1 + len(run.plan.sites)))
             np.add.at(stacked, tuple(run.picks), weights[part] * run.gains)
-            series = Series(**dict(zip(_VARIABLES, map(as_float, stacked), strict=True)))
+            series = Series(**dict(zip(names, map(as_float, stacked), strict=True)))
             gradient = np.asarray(pull_back(run.member, as_float(point), run.plan, series).gradient, float)
             if not np.isfinite(gradient).all():
                 raise NumericalError("The gradient is not finite. Try a shorter step, in float64.")
@@ -160,6 +159,10 @@ class Predictions:
         return results
 
 
+def _variables(model: Model) -> tuple[str, ...]:
+    return *model.variables, "volume"
+
+
 def _prepare(event: Event, member: _Member, length: int) -> _Run:
     times, stores = event.output_times, stores_of(event.model)
     picks, gains = [], []
@@ -169,7 +172,7 @@ def _prepare(event: Event, member: _Member, length: int) -> _Run:
             gain = 1 / (seen.area or float(stores.volume(stores.fill(as_float(1)))))
         else:
             variable, at, gain = seen.measures, np.searchsorted(times, seen.times).tolist(), 1.0
-        picks += [(_VARIABLES.index(variable), index, seen.site) for index in at]
+        picks += [(_variables(event.model).index(variable), index, seen.site) for index in at]
         gains += [gain] * len(observed_values(seen))
     return _Run(event.label, member, plan_of(event, length), np.array(picks).T, np.array(gains))
 

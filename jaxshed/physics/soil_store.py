@@ -1,0 +1,37 @@
+"""Soil that fills, drains downhill and dries, after TOPKAPI (Todini and Ciarapica, 2002).
+
+    dS/dt = f − e + (ΣQ_in − ΣQ_out) / A − r,      s = S / S_max
+    Q     = T ℓ S_bed s^p                          through a face of width ℓ that looks downhill
+    e     = E_p s
+
+r is the return flow: whatever would take s past 1 comes to the surface.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from jaxshed.numerics.arrays import Field, Plane, as_float
+
+_NEARLY_DRY = 1e-3
+"""Below this saturation the flow is linear in it, so that its derivatives are finite for any exponent."""
+
+
+class SoilStore(eqx.Module):
+    """The water in the soil of each cell. Each parameter is a number or a field.
+
+    Args:
+        storage: S_max, the depth held between dry and saturated, in m.
+        transmissivity: T, the flow of a full soil for each unit of width and slope, in m²/s.
+        initial_saturation: s at the start, from 0 to 1.
+        drainage_exponent: p, which sets how steeply the flow falls as the soil empties.
+    """
+
+    storage: Field = eqx.field(converter=as_float)
+    transmissivity: Field = eqx.field(converter=as_float, default=0.0)
+    initial_saturation: Field = eqx.field(converter=as_float, default=0.5)
+    drainage_exponent: Field = eqx.field(converter=as_float, default=2.5)
+
+    def flow(self, saturation: Plane) -> Plane:
+        """T s^p: the flow for each unit of width and slope."""
+        wet = jnp.where(saturation > _NEARLY_DRY, saturation, _NEARLY_DRY)
+        return self.transmissivity * saturation * jnp.exp((self.drainage_exponent - 1) * jnp.log(wet))
