@@ -120,6 +120,8 @@ class Case:
     depth_levels: tuple[float, ...] = ()
     """Depths whose probability of being exceeded is mapped."""
     classes: Mapping[str, Classes] = field(default_factory=dict)
+    warm_up: float = field(default=0.0, kw_only=True)
+    """Readings in these first seconds are neither fitted nor scored."""
     _fine: FineGround | None = None
     """With sub-grid terrain, the DEM's own pixels. Their frame is that of `domain.pixels`."""
     _origin: tuple[Settings, Case] | None = field(default=None, repr=False)

@@ -143,6 +143,8 @@ GROUPS: dict[str, tuple[Key, ...]] = {
     "run": (
         Key("duration", "time", "From the first rain record, or from `start`.",
             range="(0, 1e9]", required=True),
+        Key("warm_up", "time", "The first part of the run, whose readings are neither fitted nor scored.",
+            range=NOT_NEGATIVE),
         Key("start", "moment", 'A date and time; or, where times are numbers, one such as "30 min".'),
         Key("timezone", "text", 'Zone of dates that have no offset: "America/Phoenix" or "-07:00".'),
         Key("output_interval", "time", "Between rows of the series.", "1 min", POSITIVE),

@@ -101,6 +101,7 @@ def build_case(settings: Settings, path: Path | None, precision: str, warnings: 
         domain=domain,
         clock=forcing.clock,
         classes=layout.classes,
+        warm_up=run["warm_up"] or 0.0,
         _fine=layout.fine,
         warnings=tuple(dict.fromkeys(warnings)),
     )

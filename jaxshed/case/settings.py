@@ -20,7 +20,8 @@ Values = dict[str, Any]
 CaseSource = str | os.PathLike[str] | Mapping[str, Any]
 Overrides = Sequence[str] | Mapping[str, Any]
 
-SI_UNITS = {"length": "m", "time": "s", "area": "m2", "rate": "m/s", "discharge": "m3/s"}
+SI_UNITS = {"length": "m", "time": "s", "area": "m2", "rate": "m/s", "discharge": "m3/s",
+            "transmissivity": "m2/s"}  # fmt: skip
 # The key that a plain value moves to when an override makes it an inline table.
 _SHORTHANDS = {"source": "cv", "series": "file", "shapes": "file"}
 _OBJECT_MARKS = ("data_vars", "__geo_interface__")

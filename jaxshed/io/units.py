@@ -63,7 +63,7 @@ _SPELLINGS = {
     r"^(?:cubic|cu) ([a-z]+)": r"\g<1>3",
     r"\^|\*\*": "",
     r"\s+per\s+|_per_": "/",
-    r"^(mm|m3|ft3)[_p]?(h|hr|s)(-1)?$": r"\1/\2",
+    r"^(mm|m3|ft3|m2|ft2)[_p]?(h|hr|s|d|day)(-1)?$": r"\1/\2",
     r"^(in|m|cm|l)_(h|hr|s)$": r"\1/\2",
     r"^lps$": "l/s",
 }
@@ -161,6 +161,16 @@ def parse_quantity(value: object, dimension: str) -> float:
         unit = DIMENSIONS[dimension][1].split(",")[0]
         raise InputError(f'{value} has no unit. Write it with one, in quotes: "{value} {unit}".')
     return number * unit_size(found[2], dimension) if found[2] else 0.0
+
+
+def describe_duration(seconds: float) -> str:
+    """A time as a case file would give it: "90 min", "36 h" or "730 d"."""
+    length = abs(seconds)
+    if length >= 10 * 86400 or (length >= 2 * 86400 and length % 21600 == 0):
+        return f"{seconds / 86400:.6g} d"
+    if length >= 86400 or (length >= 6 * 3600 and length % 1800 == 0):
+        return f"{seconds / 3600:.6g} h"
+    return f"{seconds:.6g} s" if 0 < length < 60 else f"{seconds / 60:.6g} min"
 
 
 def settle_unit(given: str | None, stated: str | None, dimension: str, key: str = "unit") -> float:

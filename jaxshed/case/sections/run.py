@@ -15,6 +15,7 @@ from jaxshed.case.settings import Values
 from jaxshed.errors import InputError
 from jaxshed.io.clock import Clock
 from jaxshed.io.text import Warn, naming
+from jaxshed.io.units import describe_duration
 from jaxshed.io.zones import parse_zone
 from jaxshed.physics.model import Model
 from jaxshed.physics.parameters import SOURCES
@@ -29,6 +30,11 @@ _DEFAULT_MAPS = 10
 def read_times(run: Values) -> tuple[np.ndarray, np.ndarray]:
     """The output times, from zero to the end, and those among them at which maps are kept."""
     duration, interval = run["duration"], run["output_interval"]
+    if (run["warm_up"] or 0) >= duration:
+        raise InputError(
+            f"run.warm_up is {describe_duration(run['warm_up'])}, and the run lasts only "
+            f"{describe_duration(duration)}. The warm-up is a part of run.duration, so lengthen that."
+        )
     with naming("run.output_interval"):
         check_limit("output times", duration / interval, "Raise it, or shorten run.duration.")
     if run["step"] != "auto":

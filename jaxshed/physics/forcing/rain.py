@@ -1,6 +1,7 @@
 """Rain, which enters a step as its exact integral wherever the breakpoints fall."""
 
 import abc
+import math
 
 import equinox as eqx
 import jax
@@ -9,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxshed.errors import InputError
-from jaxshed.numerics.arrays import Field, as_float
+from jaxshed.numerics.arrays import Field, as_float, freeze
+from jaxshed.physics.forcing.lookup import next_different, next_edge
 from jaxshed.runtime.tracing import is_concrete
 
 
@@ -21,6 +23,13 @@ class AbstractRain(eqx.Module):
     @abc.abstractmethod
     def depth(self, start: ArrayLike, end: ArrayLike) -> Field:
         """∫ R dt from `start` to `end`, in m, for an interval of any length."""
+
+    def next_change(self, time: ArrayLike, until: ArrayLike) -> Array:
+        """The first time after `time` at which the intensity changes anywhere, or `until` if that is sooner.
+
+        By default it is taken to change at each of `times`. The result is a constant to differentiation.
+        """
+        return next_edge(self.times, time, until)
 
 
 class Rain(AbstractRain):
@@ -53,6 +62,10 @@ class Rain(AbstractRain):
     def depth(self, start: ArrayLike, end: ArrayLike) -> Field:
         return jnp.tensordot(overlap(self.times, start, end), self.rates, 1, precision="highest")
 
+    def next_change(self, time: ArrayLike, until: ArrayLike) -> Array:
+        width = math.prod(self.rates.shape[1:])
+        return next_different(self.times, lambda index: self.rates[index], width, time, until)
+
 
 def overlap(edges: Float[Array, " edges"], start: ArrayLike, end: ArrayLike) -> Float[Array, " intervals"]:
     """How long each interval between `edges` lies within [start, end]."""
@@ -78,3 +91,10 @@ class ScaledRain(AbstractRain):
         return jnp.sum(
             jax.vmap(lambda a, b, f: self.rain.depth(a, b) * f)(cuts[:-1], cuts[1:], self.factors), 0
         )
+
+    def next_change(self, time: ArrayLike, until: ArrayLike) -> Array:
+        change = self.rain.next_change(time, until)
+        if not len(self.edges):
+            return change
+        edge = next_edge(self.edges, time, change)
+        return jnp.where(jnp.any(freeze(self.rain).depth(time, edge) != 0), edge, change)

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
 from jaxshed.errors import InputError
 from jaxshed.numerics.arrays import Plane, as_float
+from jaxshed.physics.forcing.lookup import next_different
 from jaxshed.physics.forcing.rain import AbstractRain, overlap
 from jaxshed.runtime.tracing import is_concrete
 from jaxshed.terrain.grid import Grid
@@ -75,6 +76,14 @@ class GaugeRain(AbstractRain):
 
         return lax.scan(jax.checkpoint(visit), self._plane(0), jnp.arange(len(self.networks)))[0]
 
+    def next_change(self, time: ArrayLike, until: ArrayLike) -> Array:
+        def rows(index: Array) -> Array:
+            # A gauge that drops out changes the rain only while some falls.
+            rates, working = self.rates[index], self.networks[self.network[index]]
+            return jnp.where(working, rates, jnp.where(jnp.any(working & (rates > 0), 1)[:, None], -1, 0))
+
+        return next_different(self.times, rows, self.rates.shape[1], time, until)
+
     @eqx.filter_jit
     def mean_rates(self, mask: Shaped[Array, "rows cols"]) -> Float[Array, " intervals"]:
         """The mean intensity over `mask`, which may also weight the cells.
@@ -127,6 +136,9 @@ class GridRain(AbstractRain):
         fallen = jnp.matmul(overlap(self.times, start, end), self.rates, precision="highest")
         mixed = (share * fallen[pixel] for pixel, share in zip(self.pixels, self.shares, strict=True))
         return sum(mixed, jnp.zeros_like(self.shares[0]))
+
+    def next_change(self, time: ArrayLike, until: ArrayLike) -> Array:
+        return next_different(self.times, lambda index: self.rates[index], self.rates.shape[1], time, until)
 
 
 def _check_series(times: Array, rates: Array) -> None:
