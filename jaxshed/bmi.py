@@ -33,6 +33,7 @@ _VARIABLES = {
     **{
         VARIABLES[name].standard_name: _Variable(name, VARIABLES[name].units)
         for name in ("depth", *VARIABLES)
+        if not VARIABLES[name].needs_soil_store
     },
     "land_surface__elevation": _Variable("elevation", "m"),
     "basin_outlet_water_x-section__volume_flow_rate": _Variable("outflow", "m3 s-1", _SCALAR),

@@ -13,8 +13,7 @@ from affine import Affine
 
 from jaxshed.errors import NumericalError
 from jaxshed.io.rasters.map_unit import MapUnit, map_unit
-from jaxshed.physics.variables import STORES
-from jaxshed.results.variables import FACES, FORMAT_VERSION, SERIES, STATISTICS, attributes
+from jaxshed.results.variables import FACES, FORMAT_VERSION, STATISTICS, attributes
 
 if TYPE_CHECKING:
     from jaxshed.case.case import Case
@@ -33,7 +32,7 @@ def series_dataset(case: Case, estimate: Estimate) -> xr.Dataset:
 
     unit = map_unit(case.crs).udunits
     statistics = [getattr(estimate, statistic) for statistic in STATISTICS]
-    variables = {name: stacked(name, "statistic", statistics) for name in SERIES}
+    variables = {name: stacked(name, "statistic", statistics) for name in case.model.variables}
     variables["rain"] = ("time", np.append(0, case.hyetograph / np.diff(case.times)), attributes("rain"))
     coordinates = {
         "statistic": list(STATISTICS),
@@ -43,7 +42,7 @@ def series_dataset(case: Case, estimate: Estimate) -> xr.Dataset:
     }
     if estimate.shares:
         coordinates["source"] = list(estimate.shares)
-        for name in SERIES:
+        for name in case.model.variables:
             variables[f"{name}_share"] = stacked(f"{name}_share", "source", estimate.shares.values())
     return xr.Dataset(variables | _readings(case), coordinates, dict(_ABOUT))
 
@@ -81,8 +80,9 @@ def fields_dataset(case: Case, estimate: Estimate, levels: Sequence[float]) -> x
         **map_coordinates(inside.shape, case.transform, case.crs),
     }
     for suffix, outputs in (("", estimate.mean), ("_std", estimate.std)):
-        for name in STORES:
-            variables |= field(f"{name}{suffix}", getattr(outputs.maps, name), "time")
+        for name in case.model.variables:
+            if name != "discharge":
+                variables |= field(f"{name}{suffix}", getattr(outputs.maps, name), "time")
         for face, values in zip(FACES, np.asarray(outputs.maps.discharge).swapaxes(0, 1), strict=True):
             variables |= field(f"discharge_{face}{suffix}", values, "time")
         variables |= field(f"max_depth{suffix}", outputs.max_depth)
@@ -154,8 +154,8 @@ def map_unit_of(fields: xr.Dataset) -> MapUnit:
 
 
 def finite(values: Any, name: str) -> np.ndarray:
-    """The last guard against a NaN in the results."""
+    """The last guard against a NaN in the results, and against a band of saturation that passes 1."""
     values = np.asarray(values)
     if not np.isfinite(values).all():
         raise NumericalError(f"The run's {name} is not finite. Try a shorter run.step, in float64.")
-    return values
+    return values.clip(0, 1) if name == "saturation" else values

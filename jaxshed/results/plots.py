@@ -13,7 +13,7 @@ from matplotlib.colors import LightSource, PowerNorm
 from jaxshed.errors import InputError
 from jaxshed.results.datasets import map_unit_of, transform_of
 from jaxshed.results.text import band_name, duration
-from jaxshed.results.variables import SERIES, VARIABLES
+from jaxshed.results.variables import VARIABLES, series_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,7 +34,7 @@ def plot_series(
     style: dict[str, Any],
 ) -> Axes:
     _require("site", site, summary["sites"])
-    _require("variable", variable, SERIES)
+    _require("variable", variable, series_names(series))
     ax = ax or _new_axes()
     values = series[variable].sel(site=site)
     minutes = values["time"] / 60
@@ -74,7 +74,7 @@ def plot_field(
     extent = (west, west + transform.a * fields.sizes["x"], north + transform.e * fields.sizes["y"], north)
     ax.imshow(hillshade(fields), extent=extent, cmap="gray", vmin=0, vmax=1)
     defaults: dict[str, Any] = {"cmap": colour_map(variable), "alpha": 0.8}
-    if not VARIABLES[variable].symbol and "norm" not in style:
+    if not VARIABLES[variable].symbol and not variable.endswith("_std") and "norm" not in style:
         defaults |= {"vmin": 0, "vmax": 1}
     elif variable != "elevation" and "norm" not in style:
         # Sheet flow is a hundred times shallower than a channel; a linear scale would hide it.
@@ -110,6 +110,7 @@ def _one_map(field: xr.DataArray, wanted: Any) -> tuple[xr.DataArray, str]:
 def colour_map(variable: str) -> str:
     """A ramp that darkens steadily, so that it reads without colour vision and in grey print."""
     ramps = {"std": "YlOrBr", "share": "Greens", "exceedance": "RdPu", "elevation": "cividis"}
+    ramps["saturation"] = "YlGnBu"
     return ramps.get(variable.rpartition("_")[2], "Blues")
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxshed.results.text import overview, warning_lines
-from jaxshed.results.variables import SERIES, STATISTICS
+from jaxshed.results.variables import STATISTICS, series_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,10 +23,12 @@ class Results:
     """A flood and its uncertainty. Values are SI, and `time` is in seconds from the start.
 
     Attributes:
-        series: `discharge`, `depth` and `infiltration` by statistic, time and site; each source's `_share`
-            of their variance; the `rain`; and any readings. This is the content of series.nc.
-        fields: The six states and their `_std` by time, y and x; `max_depth` with its `_std`, `_share` and
-            `exceedance`; and `elevation`. Cells outside the domain are NaN. This is the content of fields.nc.
+        series: `discharge`, `depth`, `infiltration` and, with a soil store, `saturation` by statistic, time
+            and site; each source's `_share` of their variance; the `rain`; and any readings. This is the
+            content of series.nc.
+        fields: The six states, any `saturation`, and their `_std` by time, y and x; `max_depth` with its
+            `_std`, `_share` and `exceedance`; and `elevation`. Cells outside the domain are NaN. This is the
+            content of fields.nc.
         summary: The content of summary.json.
         state: What `run(resume=...)` goes on from, once it is saved.
         fine: With sub-grid terrain, the maps on the DEM's own pixels, such as `fine["max_depth"]`.
@@ -40,7 +42,7 @@ class Results:
 
     def to_pandas(self) -> pd.DataFrame:
         """The table of series.csv: a row for each site, variable and time."""
-        values = self.series[list(SERIES)].to_dataarray("variable")
+        values = self.series[series_names(self.series)].to_dataarray("variable")
         rows = pd.MultiIndex.from_product(
             [values[name].values for name in ("site", "variable", "time")],
             names=["site", "variable", "time_s"],

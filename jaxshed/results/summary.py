@@ -9,7 +9,6 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 from jaxshed.io.rasters.map_unit import map_unit
-from jaxshed.physics.variables import BALANCE
 from jaxshed.results.datasets import finite, start_of
 from jaxshed.results.text import run_name
 from jaxshed.results.variables import FORMAT_VERSION, STATISTICS
@@ -53,9 +52,8 @@ def summarise(case: Case, estimate: Estimate, timing: Timing) -> dict[str, Any]:
 
 
 def balance_summary(balance: WaterBalance) -> dict[str, float]:
-    terms = {f"{name}_m3": getattr(balance, name) for name in BALANCE} | {
-        "relative_error": balance.relative_error
-    }
+    terms = {f"{name}_m3": volume for name, (_, volume) in balance.terms().items()}
+    terms["relative_error"] = balance.relative_error
     return {key: float(finite(value, "water balance")) for key, value in terms.items()}
 
 

@@ -1,5 +1,6 @@
 """The names and units of everything in the results: the stores and fluxes, and their statistics."""
 
+from collections.abc import Container
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ class Variable(NamedTuple):
 
 STATISTICS = ("nominal", "mean", "std", "lower", "upper")
 SERIES = tuple(variables.VARIABLES)
+"""All that a run can have. Only one with a soil store has saturation."""
 FACES = ("west", "east", "north", "south")
 _VALUES = {
     **{name: Variable(v.long_name, v.units, v.symbol) for name, v in variables.VARIABLES.items()},
@@ -45,6 +47,11 @@ VARIABLES = {
 
 def attributes(name: str) -> dict[str, str]:
     return {"long_name": VARIABLES[name].long_name, "units": VARIABLES[name].units}
+
+
+def series_names(series: Container[str]) -> list[str]:
+    """The variables that a dataset of series has."""
+    return [name for name in SERIES if name in series]
 
 
 def level_text(level: float) -> str:

@@ -7,7 +7,7 @@ A hydrograph Q errs in four independent ways. Their standard deviations are
     timing      τ |dQ/dt|,    τ = b k T
     rounding    c k |Q(t + 0.15 T) − 2 Q(t) + Q(t − 0.15 T)|
 
-T is the width of the flood at half its peak, and L the share of the water that soaks in. The factor
+T is the width of the flood at half its peak, and L the share of the water that is lost. The factor
 g = 1 − 1 / (pixels in a cell) vanishes as the cell nears the pixel. k = g (1000 / N)^(1/4) is greater where
 the number N of cells upstream is small.
 """
@@ -25,7 +25,7 @@ from jaxshed.numerics.arrays import as_float
 from jaxshed.physics.model import Model
 from jaxshed.physics.subgrid import SubgridStores
 from jaxshed.runtime.cache import cached_jit
-from jaxshed.solvers.state import Maps, Series
+from jaxshed.solvers.state import Maps, Series, WaterBalance
 from jaxshed.uncertainty.estimate import Estimate, Outputs
 from jaxshed.uncertainty.intervals import ratio
 from jaxshed.uncertainty.widening import rescaled
@@ -87,7 +87,7 @@ def grid_error(estimate: Estimate, model: Model, coarseness: Coarseness) -> Outp
     balance = jax.device_get(estimate.nominal.balance)
     coarse = 1 - 1 / coarseness.pixels
     scarce = coarse * np.maximum((_USUAL_CELLS / np.maximum(coarseness.cells, 1)) ** 0.25, _LEAST_SCARCITY)
-    soaked = ratio(balance.infiltrated, balance.infiltrated + np.maximum(balance.outflow, 0) + balance.stored)
+    soaked = _lost_share(balance)
     trace = _TRACE * soaked / max(1 - float(soaked), _TRACE)
     losses, volumes = coarse * np.hypot(_LOSSES * soaked**2, trace), area * mean.max_stored
     # Under steady rain or inflow a flood is as wide as the run, yet it responds as fast as its water passes.
@@ -112,8 +112,14 @@ def grid_error(estimate: Estimate, model: Model, coarseness: Coarseness) -> Outp
             at_sites * np.hypot(*through_time(series.depth)),
             _SIZE * coarse * series.infiltration,
             volume,
+            _saturation_error(series.saturation, coarse),
         ),
-        Maps(of_cells * maps.depth, _SIZE * coarse * maps.infiltration, _DEPTH * coarse * maps.discharge),
+        Maps(
+            of_cells * maps.depth,
+            _SIZE * coarse * maps.infiltration,
+            _DEPTH * coarse * maps.discharge,
+            _saturation_error(maps.saturation, coarse),
+        ),
         of_cells * mean.max_depth,
         mean.peak * ratio(flow[top], series.discharge[top]),
         _PEAK_TIME * scarce * widths * (mean.peak > 0),
@@ -121,6 +127,20 @@ def grid_error(estimate: Estimate, model: Model, coarseness: Coarseness) -> Outp
         of_stores * mean.max_stored,
     )
     return jax.tree.map(lambda found, like: np.abs(found).astype(like.dtype), error, estimate.std)
+
+
+def _lost_share(balance: WaterBalance) -> np.ndarray:
+    """L. What a soil store gives back to the streams is not lost."""
+    lost = balance.infiltrated
+    if balance.soil_stored is not None and balance.soil_initial is not None:
+        lost = balance.soil_stored - balance.soil_initial
+    lost = np.maximum(lost + (0 if balance.evaporated is None else balance.evaporated), 0)
+    return ratio(lost, lost + np.maximum(balance.outflow, 0) + balance.stored)
+
+
+def _saturation_error(saturation: Any, coarse: float) -> Any:
+    """As that of the infiltration which fills the store. Not tuned."""
+    return None if saturation is None else _SIZE * coarse * saturation
 
 
 def _width(times: np.ndarray, flow: np.ndarray) -> float:

@@ -13,7 +13,7 @@ from jaxshed.observations.readings import in_span, read
 from jaxshed.observations.scores import rmse, scores
 from jaxshed.results.datasets import finite
 from jaxshed.results.summary import balance_summary
-from jaxshed.results.variables import SERIES, attributes
+from jaxshed.results.variables import attributes
 from jaxshed.uncertainty.intervals import score_of
 
 if TYPE_CHECKING:
@@ -70,7 +70,7 @@ def gauge_variables(case: Case, estimate: Estimate) -> dict[str, Any]:
     variables: dict[str, Any] = {}
     if isinstance(estimate, Conditioned) and (prior := estimate.prior):
         outputs = [estimate.nominal, *(getattr(prior, name) for name in _BAND)]
-        for name in SERIES:
+        for name in case.model.variables:
             values = finite([getattr(output.series, name) for output in outputs], name).astype(float)
             about = attributes(name)
             about["long_name"] += " without the gauges"

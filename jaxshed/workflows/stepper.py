@@ -11,7 +11,6 @@ from jaxshed.case.case import Case
 from jaxshed.errors import InputError
 from jaxshed.numerics.arrays import as_float
 from jaxshed.physics.forcing.rain import Rain
-from jaxshed.physics.variables import STORES
 from jaxshed.solvers.flood import Flood
 from jaxshed.solvers.simulate import make_plan, raise_on_failure
 from jaxshed.solvers.state import State
@@ -80,7 +79,7 @@ def _values(flood: Flood, state: State, later: Array) -> dict[str, Array]:
     series, maps, model = flood.series(state), flood.maps(state), flood.model
     return {
         "rain": model.rainfall(state.time, later) / (later - state.time),
-        **{name: getattr(maps, name) for name in STORES},
+        **{name: getattr(maps, name) for name in model.variables},
         "discharge": maps.discharge.sum(0),
         "outflow": series.discharge[0],
         "volume": series.volume[0],

@@ -10,6 +10,7 @@ from jaxshed.report.run.map_sections import MapSheets, attribution, depth_maps, 
 from jaxshed.report.run.site_sections import hydrographs, scores
 from jaxshed.results.results import Results
 from jaxshed.results.text import answers, band_name, duration, number, percent
+from jaxshed.solvers.state import WaterBalance
 
 
 def run_page(results: Results) -> str:
@@ -54,7 +55,9 @@ def method(summary: Mapping[str, Any]) -> str:
 
 def water_balance(summary: Mapping[str, Any]) -> Section:
     balance = summary["water_balance"]
-    terms = [(term, balance[f"{name}_m3"]) for name, term in BALANCE.items()]
+    volumes = {key.removesuffix("_m3"): volume for key, volume in balance.items() if key.endswith("_m3")}
+    known = WaterBalance(**{name: volumes[name] for name in BALANCE if name in volumes})
+    terms = [(term, float(volume)) for term, volume in known.terms().values()]
     supply = sum(max(volume, 0) for term, volume in terms if term.sign > 0)
     rows = [
         [
@@ -64,11 +67,14 @@ def water_balance(summary: Mapping[str, Any]) -> Section:
             f"{100 * volume / supply:.1f}" if supply else "–",
         ]
         for term, volume in terms
-        if volume or not term.optional
+        if term.sign and (volume or not term.optional)
     ]
     closure = (
         f"These are the nominal run's terms. Their relative error is {abs(balance['relative_error']):.1e}."
     )
+    if "soil_stored" in volumes:
+        depth = number(volumes["infiltrated"] / summary["area_km2"] / 1e3)
+        closure += f" The {depth} mm that infiltrated went into the soil store, so it has no row."
     return Section("Water balance", [table(["", "Volume [m³]", "Depth [mm]", "Share [%]"], rows), closure])
 
 
