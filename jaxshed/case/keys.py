@@ -4,10 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxshed.physics.parameters import (
+    CROP_COEFFICIENT,
     INITIAL_DEPTH,
     INITIAL_INFILTRATION,
     LOSS_PARAMETERS,
     MANNING,
+    SOIL_STORE,
     SOURCES,
     Parameter,
 )
@@ -60,6 +62,18 @@ _COLUMNS = (
     Key("sheet", "text", "The sheet of a workbook that has several tables."),
 )
 _VARIABLE = Key("variable", "text", "The variable of a NetCDF file that has several.")
+_KIND = Key("kind", "word", "What the values are. Required where the unit is a length.",
+            words=("rate", "depth", "cumulative"))
+_STAMP = Key("stamp", "word", "Whether a time starts or ends its interval. Required unless cumulative.",
+             words=("start", "end"))
+_RESET = Key("reset", "word", "Running totals that start again from zero each midnight.", words=("daily",))
+_GAUGES = (
+    Key("gauges", "path", "A table of name, x and y, where `file` holds several gauges."),
+    Key("interpolation", "word", "Between gauges.", "inverse-distance",
+        words=("inverse-distance", "nearest")),
+    Key("power", "number", "The power of inverse distance.", 2, "(0, 6]"),
+)
+_CRS = Key("crs", "text", "Coordinate system of the grid or the gauges, where unstated and not the DEM's.")
 
 GROUPS: dict[str, tuple[Key, ...]] = {
     "case": (
@@ -69,6 +83,8 @@ GROUPS: dict[str, tuple[Key, ...]] = {
             table="soil"),
         Key("rain", "table", "A constant rate, a file, a grid or a design storm.", table="rain",
             required=True),
+        Key("evaporation", "table", "The potential rate: a constant, a file or a grid. Absent: none.",
+            table="evaporation"),
         Key("run", "table", "Times and the solver.", table="run", required=True),
         Key("routing", "table", "Regularisations of the routing law.", {}, table="routing"),
         Key("uncertainty", "table", "Coefficients of variation. Absent: none.", {}, table="uncertainty"),
@@ -104,33 +120,32 @@ GROUPS: dict[str, tuple[Key, ...]] = {
     "soil": (
         Key("texture", "text", "A USDA texture, which supplies the Green-Ampt parameters that are left out.",
             table="field"),
-        Key("initial_saturation", "number", "Effective saturation, to go with `texture`.", range=FRACTION,
+        Key("initial_saturation", "number", "The share of the soil store that is full at the start. Else "
+            "0.5. Without a store: the effective saturation, to go with `texture`.", range=FRACTION,
             table="field"),
         *map(_parameter, LOSS_PARAMETERS),
         Key("soil_group", "text", 'The hydrologic soil group, "A" to "D", for a table of curve numbers.',
             table="field"),
         _parameter(INITIAL_INFILTRATION, default="0 mm"),
+        *(_parameter(parameter) for parameter in SOIL_STORE if parameter.name != "initial_saturation"),
+        Key("depth", "length", "The soil's thickness, which supplies `storage` and `transmissivity` where "
+            "they are left out.", range="[0, 100]", table="field"),
     ),
     "rain": (
         Key("rate", "rate", "A constant intensity.", range="[0, 0.01]"),
         Key("duration", "time", "How long `rate` or `storm` lasts. NRCS storms last 24 h.", range=POSITIVE),
         Key("file", "path", "A table of rain through time: text or .xlsx. A NetCDF file is taken as `grid`."),
         *_COLUMNS,
-        Key("kind", "word", "What the values are. Required where the unit is a length.",
-            words=("rate", "depth", "cumulative")),
-        Key("stamp", "word", "Whether a time starts or ends its interval. Required unless cumulative.",
-            words=("start", "end")),
+        _KIND,
+        _STAMP,
         Key("interval", "time", "How long each record lasts. Between records it is then dry. "
             'With "variable", each lasts from one time to the next.', range=POSITIVE, words=("variable",)),
         Key("trace", "number", "A number that marks a trace of rain, where the file does not say so."),
-        Key("reset", "word", "Running totals that start again from zero each midnight.", words=("daily",)),
-        Key("gauges", "path", "A table of name, x and y, where `file` holds several gauges."),
-        Key("interpolation", "word", "Between gauges.", "inverse-distance",
-            words=("inverse-distance", "nearest")),
-        Key("power", "number", "The power of inverse distance.", 2, "(0, 6]"),
+        _RESET,
+        *_GAUGES,
         Key("grid", "raster", 'Gridded rain: a file, a folder, or a pattern such as "radar/**/*.tif".'),
         Key("variable", "text", "The variable of a NetCDF or GRIB file, where none is plainly the rain."),
-        Key("crs", "text", "Coordinate system of the grid or the gauges, where unstated and not the DEM's."),
+        _CRS,
         Key("missing", "word", "What a hole in the grid, or a gap between its periods, means. Else refused.",
             words=("zero",)),
         Key("storm", "word", "A design storm.", words=("alternating-block", *HUFF_STORMS, *NRCS_STORMS)),
@@ -139,6 +154,25 @@ GROUPS: dict[str, tuple[Key, ...]] = {
             table="curve"),
         Key("block", "time", "Length of an alternating block.", "5 min", POSITIVE),
         Key("peak", "number", "Where in the storm the largest block falls.", 0.5, FRACTION),
+    ),
+    "evaporation": (
+        Key("rate", "rate", 'A constant rate, such as "3 mm/d".', range="[0, 0.0001]"),
+        Key("file", "path", "A table through time: text or .xlsx. A NetCDF file is taken as `grid`."),
+        *_COLUMNS,
+        _KIND,
+        _STAMP,
+        Key("interval", "time", 'How long each record lasts. With "variable", each lasts from one time to '
+            "the next.", range=POSITIVE, words=("variable",)),
+        _RESET,
+        Key("sign", "word", "The sign of water that leaves the ground. Else that of most of the record.",
+            words=("positive", "negative")),
+        *_GAUGES,
+        Key("grid", "raster", 'Gridded evaporation: a file, a folder, or a pattern such as "pet/*.tif".'),
+        Key("variable", "text", "The variable of a NetCDF or GRIB file, where it is not plain."),
+        _CRS,
+        Key("missing", "word", "What to do where the record has no value. Else short gaps are filled, and "
+            "long ones refused.", words=("fill", "zero")),
+        _parameter(CROP_COEFFICIENT),
     ),
     "run": (
         Key("duration", "time", "From the first rain record, or from `start`.",

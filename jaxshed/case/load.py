@@ -13,8 +13,9 @@ from jaxshed.case.footprint import run_need, writing_need
 from jaxshed.case.limits import check_limit, check_need, whole
 from jaxshed.case.sections.boundaries import read_inflow, read_stage
 from jaxshed.case.sections.domain import Domain, read_domain
+from jaxshed.case.sections.evaporation import read_evaporation
 from jaxshed.case.sections.fields import FieldReader
-from jaxshed.case.sections.ground import read_soil, read_surface, with_loss_model
+from jaxshed.case.sections.ground import gathered, read_soil, read_surface
 from jaxshed.case.sections.layout import Layout, Mapped, flat_layout
 from jaxshed.case.sections.rain.section import read_rain
 from jaxshed.case.sections.run import read_clock, read_routing, read_solver, read_times, read_uncertainty
@@ -52,7 +53,7 @@ def load_case(source: CaseSource, overrides: Overrides = ()) -> Case:
 def build_case(settings: Settings, path: Path | None, precision: str, warnings: list[str]) -> Case:
     values, warn = settings.values, warnings.append
     run, uncertain = values["run"], values["uncertainty"]
-    duration = run["duration"]
+    duration, warm_up = run["duration"], run["warm_up"] or 0.0
     times, map_times = read_times(run)
     with naming("run.output_interval"):
         check_limit(
@@ -68,21 +69,25 @@ def build_case(settings: Settings, path: Path | None, precision: str, warnings: 
 
     ground, slope = domain.finest, values["terrain"]["outlet_slope"]
     fields = FieldReader(ground, settings.folder, warn)
-    parameters = read_surface(values["surface"], fields) | read_soil(values["soil"], fields)
+    parameters = read_surface(values["surface"], fields) | read_soil(values["soil"], fields, warm_up)
     forcing = read_rain(values["rain"], domain, clock, duration, warn)
+    potential = None
+    if (evaporation := values["evaporation"]) is not None:
+        potential = read_evaporation(evaporation, domain, forcing.clock, duration, warn)
+        if (crop := evaporation["crop_coefficient"]) is not None:
+            parameters["crop_coefficient"] = fields.read("evaporation.crop_coefficient", crop)
     inflow = read_inflow(values["inflow"], ground, forcing.clock, duration, warn)
     stage, holders = read_stage(values["stage"], ground, forcing.clock, duration, warn)
     routing = read_routing(values["routing"], run["routing"], warn)
     mapped = Mapped(parameters, fields.classes, inflow, stage, holders)
     layout = _lay_out(domain, mapped, slope, lambda at: read_sites(values, domain, at, forcing.clock, warn))
     forced: dict[str, Any] = {"rain": forcing.rain, "inflow": layout.inflow, "stage": layout.stage}
-    model = Model(
-        layout.grid, routing=routing, subgrid=layout.subgrid, **forced, **with_loss_model(layout.parameters)
-    )
+    parts = gathered(layout.parameters, potential.rain if potential else None)
+    model = Model(layout.grid, routing=routing, subgrid=layout.subgrid, **forced, **parts)
     case = Case(
         path=path,
         model=model,
-        solver=read_solver(run, warn),
+        solver=read_solver(run, model, warn),
         times=times,
         map_times=map_times,
         sites=layout.sites,
@@ -101,7 +106,7 @@ def build_case(settings: Settings, path: Path | None, precision: str, warnings: 
         domain=domain,
         clock=forcing.clock,
         classes=layout.classes,
-        warm_up=run["warm_up"] or 0.0,
+        warm_up=warm_up,
         _fine=layout.fine,
         warnings=tuple(dict.fromkeys(warnings)),
     )

@@ -20,6 +20,9 @@ TEXTURES = {
 They were checked against the copy in the EPA SWMM Reference Manual, volume I, table 4-7. There is no silt.
 """
 
+LATERAL_RATIO = 100.0
+"""Conductivity along a hillslope over the vertical one: the first guess that HydroMT gives Wflow."""
+
 # fmt: off
 # Sheet flow: Kalyanapu, Burian and McPherson (2009), J. Spatial Hydrology 9(2), table 2. Flood flow: the
 # ranges of the HEC-RAS 2D User's Manual 6.6. Both are as tabulated by the GRASS add-on r.manning, which adds

@@ -28,8 +28,11 @@ _CLASS_NAMES = ("class", "code", "class code", "gridcode", "mukey", "value", "id
 _ALIASES = {name: p.aliases for name, p in PARAMETERS.items()} | {
     "initial_saturation": (),
     "texture": (),
+    "depth": ("soil depth", "thickness"),
     "soil_group": ("hydrologic soil group", "hsg", "hydgrp", "hydgrpdcd"),
 }
+_WET_GROUND = {"storage", "depth", "transmissivity", "drainage_exponent", "crop_coefficient"}
+"""A table's only column may bear such a name and hold another parameter: "depth" for an initial loss."""
 
 
 WORDS = {"texture": {name: index for index, name in enumerate(TEXTURES)}, "soil_group": SOIL_GROUP_NAMES}
@@ -141,8 +144,11 @@ def _parameter_column(table: Table, name: str, codes: int) -> int:
         return column
     words = {column: table.words(column) for column in range(len(table.headers)) if column != codes}
     named = [c for c in words if words[c] >= set(name.split("_")) or words[c] & set(_ALIASES.get(name, ()))]
-    taken = {table.find(other, *aliases) for other, aliases in _ALIASES.items()}
-    candidates = named or (table.numeric({codes, *taken}) if name not in WORDS else list(words))
+    taken = {other: table.find(other, *aliases) for other, aliases in _ALIASES.items()}
+    unnamed = table.numeric({codes, *taken.values()})
+    if not unnamed and name not in _WET_GROUND:
+        unnamed = table.numeric({codes, *(taken[other] for other in taken.keys() - _WET_GROUND)})
+    candidates = named or (unnamed if name not in WORDS else list(words))
     if len(candidates) != 1:
         raise InputError(
             f'has no column "{name}" among {", ".join(table.headers[:20])}. Name one with `column`.'

@@ -51,7 +51,7 @@ class FieldReader:
             return self.look_up(where, value, self.read_cells(where, value))
         key = find_key(where)
         with naming(where):
-            return self._noticed(where, key, as_number(key, value))
+            return self.noticed(key.name, as_number(key, value), where)
 
     def read_cells(self, where: str, spec: Values) -> np.ndarray:
         """The map of the key at `where` on the domain: its values in SI, or the codes of its classes."""
@@ -74,7 +74,7 @@ class FieldReader:
         with naming(where):
             kind, spec = _settled(key, spec)
             values = self._classified(key, spec, cells) if kind == "classes" else cells
-            return self._noticed(where, key, self._filled(where, key, spec, label(spec[kind]), values))
+            return self.noticed(key.name, self._filled(where, key, spec, label(spec[kind]), values), where)
 
     def class_index(self, cells: np.ndarray, codes: Sequence[int]) -> np.ndarray:
         """The place of each cell's code among the sorted `codes`, or −1."""
@@ -83,9 +83,9 @@ class FieldReader:
             index[rows] = np.where(np.isin(cells[rows], codes), np.searchsorted(codes, cells[rows]), -1)
         return index
 
-    def _noticed(self, where: str, key: Key, values: Any) -> Any:
+    def noticed(self, name: str, values: Any, where: str) -> Any:
         """`values`, with a warning if they are unusual for their parameter."""
-        if parameter := PARAMETERS.get(key.name):
+        if parameter := PARAMETERS.get(name):
             low, high = parameter.usual
             if (odd := np.extract((values < low) | (values > high), values)).size:
                 size = (parse_unit(parameter.unit) or (1.0,))[0]

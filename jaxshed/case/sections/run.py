@@ -56,13 +56,16 @@ def read_clock(run: Values) -> Clock:
         return Clock(clock.zone, clock.moment(run["start"])) if run["start"] else clock
 
 
-def read_solver(run: Values, warn: Warn) -> Any:
+def read_solver(run: Values, model: Model, warn: Warn) -> Any:
     step = None if run["step"] == "auto" else run["step"]
     options = {name: run[name] for name in ("order", "tolerance") if run[name] is not None}
     if run["solver"] == "implicit":
         from jaxshed.solvers.implicit import Implicit
 
         return Implicit(step=step, **options)
+    if model.is_continuous:
+        part = "a soil store" if model.soil_store is not None else "evaporation"
+        raise InputError(f'run.solver: the {run["solver"]} solver cannot take {part}. Set it to "implicit".')
     for name in [*options, *(["routing"] if run["routing"] != "diffusive" else [])]:
         warn(f"run.{name} is for the implicit solver, and has no effect on the {run['solver']} one.")
     if run["solver"] == "cellular":

@@ -14,7 +14,7 @@ from jaxshed.case.limits import check_tables
 from jaxshed.case.sections.domain import Domain
 from jaxshed.case.sections.layout import Layout, Mapped
 from jaxshed.physics.forcing.boundaries import Stage
-from jaxshed.physics.parameters import INITIAL_DEPTH, LOSS_PARAMETERS, MANNING
+from jaxshed.physics.parameters import INITIAL_DEPTH, LOSS_PARAMETERS, MANNING, PARAMETERS
 from jaxshed.terrain.catchment import Cell
 from jaxshed.terrain.cells import pieces
 from jaxshed.terrain.grid import Grid
@@ -87,7 +87,7 @@ def _survey(domain: Domain, mapped: Mapped, exit_slope: float | None) -> Survey:
     # As on flat cells, water must not leave by the rim as soon as it has come.
     pixels.faces[np.concatenate([held, fed if terrain.catchment is None else fed[:0]])] &= (1 << EXIT) - 1
     # What tells two curve numbers apart is their retention, which goes as the distance from the bound.
-    maps = (p for p in LOSS_PARAMETERS if np.ndim(values.get(p.name, 0)))
+    maps = (p for p in (*LOSS_PARAMETERS, PARAMETERS["storage"]) if np.ndim(values.get(p.name, 0)))
     losses = (p.bound - values[p.name] if p.bounded and p.wetter > 0 else values[p.name] for p in maps)
     kind = soil_kinds(pixels, cells, losses)
     # Held pixels share a pool only if the same entry holds them.
