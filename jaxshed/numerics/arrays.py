@@ -39,6 +39,11 @@ def shift(plane: Any, offset: Offset, reach: int = 0) -> Any:
     return padded[reach + i : reach + i + rows, reach + j : reach + j + cols]
 
 
+def count_until(times: Array, time: ArrayLike) -> Array:
+    """How many of the sorted `times` are at most `time`. Only a long list is worth a binary search."""
+    return jnp.searchsorted(times, time, "right", method="compare_all" if len(times) <= 1024 else "scan")
+
+
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     """`jnp.where` over two trees of one structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

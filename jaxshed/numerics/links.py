@@ -25,6 +25,9 @@ class LinkOperator(lx.AbstractLinearOperator):
     def off_diagonal(self) -> "LinkOperator":
         return LinkOperator(jnp.zeros_like(self.centre), self.values, self.rows, self.columns)
 
+    def plus_diagonal(self, diagonal: Vector) -> "LinkOperator":
+        return LinkOperator(self.centre + diagonal, self.values, self.rows, self.columns)
+
     def scale_columns(self, factors: Vector) -> "LinkOperator":
         values = self.values * factors.at[self.columns].get(mode="promise_in_bounds")
         return LinkOperator(self.centre * factors, values, self.rows, self.columns)

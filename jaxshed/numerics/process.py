@@ -35,6 +35,11 @@ class AbstractProcess(eqx.Module):
         """What is kept at the map times."""
 
     @property
+    def passes_outputs(self) -> bool:
+        """Whether steps pass over the output times, which are then interpolated. The last is always met."""
+        return False
+
+    @property
     def replays(self) -> bool:
         """Whether derivatives are taken through `replay`, in place of this process."""
         return False
@@ -62,6 +67,10 @@ class Recorder(AbstractProcess):
     """`process`, with the end of each step noted beside its state."""
 
     process: AbstractProcess
+
+    @property
+    def passes_outputs(self) -> bool:
+        return self.process.passes_outputs
 
     def running(self, state: Recorded, until: Array) -> Bool[Array, ""]:
         return self.process.running(state.state, until)

@@ -41,6 +41,9 @@ class StencilOperator(lx.AbstractLinearOperator):
     def off_diagonal(self) -> "StencilOperator":
         return StencilOperator.of({at: plane for at, plane in self.items() if at != CENTRE})
 
+    def plus_diagonal(self, diagonal: Plane) -> "StencilOperator":
+        return StencilOperator.of(dict(self.items()) | {CENTRE: self.centre + diagonal})
+
     def scale_columns(self, factors: Plane) -> "StencilOperator":
         return StencilOperator.of({at: plane * shift(factors, at) for at, plane in self.items()})
 

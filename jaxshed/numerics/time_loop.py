@@ -1,28 +1,27 @@
-"""The one time loop: steps of any length that end on the output times, differentiable in every mode."""
+"""The one time loop: steps of any length through the output times, differentiable in every mode."""
 
 import functools
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array
 
-from jaxshed.numerics.arrays import freeze, materialise
-from jaxshed.numerics.checkpointing import bytes_of, reverse
+from jaxshed.numerics.arrays import freeze
+from jaxshed.numerics.checkpointing import bytes_of
 from jaxshed.numerics.custom_derivative import differentiate_two_ways
 from jaxshed.numerics.process import AbstractProcess, Recorded, Recorder, StepEnds
+from jaxshed.numerics.stepping import Marched, Times, advance, begin, forward, pull_back
 from jaxshed.runtime.buckets import affordable, bucket, lengthen, shorten
 from jaxshed.runtime.cache import cached_jit
 from jaxshed.runtime.sharding import agreed, in_bands, mesh_for
 from jaxshed.runtime.store import Arrays, current_store, is_resumable, pack, unpack
 from jaxshed.runtime.tracing import is_transformed
 
-Times = Float[Array, " times"]
 Progress = Callable[[float], None]
 _LEG_SECONDS = (0.5, 8.0)
 """Bounds on the wall time of a leg, which is one call of the compiled loop. Legs lengthen as the run goes
@@ -32,13 +31,6 @@ _SPLIT_LEG_SECONDS = 60.0
 _FIRST_LEG_BYTES = 2**24
 """The size of a member's state, times the output times in its first leg."""
 _FEWEST_TIMES, _FEWEST_MAPS = 1024, 16
-
-
-class Marched(NamedTuple):
-    state: Any
-    series: Any
-    maps: Any
-    maps_done: Int[Array, ""]
 
 
 def march(
@@ -53,8 +45,8 @@ def march(
     if is_transformed((process, state, times, map_times)):
         return _march(process, state, times, map_times)
     padded, mesh = _padded(process, state, times, map_times), mesh_for("grid")
-    marched, store = cached_jit(_begin)(process, state, *padded), current_store()
-    leg = functools.partial(in_bands, mesh, _advance) if mesh else cached_jit(_advance, donate=True)
+    marched, store = cached_jit(begin)(process, state, *padded), current_store()
+    leg = functools.partial(in_bands, mesh, advance) if mesh else cached_jit(advance, donate=True)
     key, saved = store.find((process, state.time)) if store else ("", None)
     first, length = 0, 1 if progress or store else len(times)
     if store and not (progress or is_resumable()):
@@ -69,6 +61,8 @@ def march(
         last = agreed(last) if mesh else last
         marched = leg((process, *padded, np.int32(first), np.int32(last)), marched)
         reached = float(marched.state.time)
+        if process.passes_outputs:
+            last = max(last, int(np.searchsorted(np.asarray(times), reached, "right")))
         seconds = _SPLIT_LEG_SECONDS if mesh else np.clip(time.perf_counter() - set_out, *_LEG_SECONDS)
         fitting = int(length * seconds / (time.perf_counter() - began))
         if store:
@@ -111,15 +105,15 @@ def _progress(marched: Marched, times: np.ndarray, map_times: np.ndarray) -> Arr
 
 def _restore(saved: Arrays, blank: Marched, times: np.ndarray, map_times: np.ndarray) -> tuple[int, Marched]:
     """How many output times the saved progress covers, and the carry there; or 0 and `blank` if it cannot."""
-    reached = saved["times"][-1]
+    state = pack(blank.state, "state")
+    if any(np.shape(saved.get(name, ())) != value.shape for name, value in state.items()):
+        return 0, blank
+    start = unpack(blank.state, "state", saved)
+    # The last step may have passed over the last output.
+    reached = max(saved["times"][-1], float(start.time))
     past, past_maps = times[times <= reached], map_times[map_times <= reached]
     covered = np.isin(past, saved["times"]).all() and np.isin(past_maps, saved["map_times"]).all()
-    state = pack(blank.state, "state")
-    if (
-        reached > times[-1]
-        or not covered
-        or any(np.shape(saved.get(k, ())) != v.shape for k, v in state.items())
-    ):
+    if reached > times[-1] or not covered:
         return 0, blank
 
     def filled(name: str, wanted: np.ndarray, held: np.ndarray) -> Any:
@@ -131,55 +125,10 @@ def _restore(saved: Arrays, blank: Marched, times: np.ndarray, map_times: np.nda
         return jax.tree.map(fill, getattr(blank, name), unpack(getattr(blank, name), name, saved))
 
     return len(past), Marched(
-        jax.tree.map(jnp.array, unpack(blank.state, "state", saved)),
+        jax.tree.map(jnp.array, start),
         filled("series", past, saved["times"]),
         filled("maps", past_maps, saved["map_times"]),
         jnp.int32(len(past_maps)),
-    )
-
-
-def _begin(process: AbstractProcess, state: Any, times: Times, map_times: Times) -> Marched:
-    def blank(record: Callable[[Any], Any], count: int) -> Any:
-        shapes = jax.eval_shape(lambda: record(state))
-        return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), shapes)
-
-    # Each leg overwrites its input, so the state is copied.
-    series, maps = blank(process.series, len(times)), blank(process.maps, len(map_times))
-    return Marched(jax.tree.map(jnp.copy, state), series, maps, jnp.int32(0))
-
-
-def _advance(route: tuple[Any, ...], marched: Marched) -> Marched:
-    process, times, map_times, first, last = route
-    due = jnp.append(map_times, jnp.inf)
-
-    def to_output(index: Array, marched: Marched) -> Marched:
-        state = lax.while_loop(
-            lambda state: process.running(state, times[index]),
-            lambda state: _apply_once(process, state, _decide(process, state, times[index])),
-            marched.state,
-        )
-        maps, maps_done = lax.while_loop(
-            lambda kept: due[kept[1]] <= times[index],
-            lambda kept: (_put(*kept, materialise(process.maps, state, after=kept[1])), kept[1] + 1),
-            (marched.maps, marched.maps_done),
-        )
-        return Marched(state, _put(marched.series, index, process.series(state)), maps, maps_done)
-
-    return lax.fori_loop(first, last, to_output, marched)
-
-
-def _decide(process: AbstractProcess, state: Any, until: Array) -> Any:
-    return _decide_once(*freeze((process, state)), until)
-
-
-# A reverse pass needs these in several places, and under `jit` each is traced only once.
-_decide_once = eqx.filter_jit(lambda process, state, until: process.decide(state, until))
-_apply_once = eqx.filter_jit(lambda process, state, decision: process.apply(state, decision))
-
-
-def _put(buffers: Any, index: Array, values: Any) -> Any:
-    return jax.tree.map(
-        lambda buffer, value: lax.dynamic_update_index_in_dim(buffer, value, index, 0), buffers, values
     )
 
 
@@ -190,14 +139,14 @@ def _march(process: AbstractProcess, state: Any, times: Times, map_times: Times)
 
 
 def _differentiable(arguments: tuple[Any, ...]) -> Marched:
-    return differentiate_two_ways(_forward, _pull_back, arguments)
+    return differentiate_two_ways(forward, pull_back, arguments)
 
 
 @eqx.filter_custom_jvp
 def _record(arguments: tuple[Any, ...]) -> tuple[Marched, StepEnds]:
     """A run and its steps. Its derivatives are those of the process's `replay` over the same steps."""
     process, state, *times = arguments
-    marched = _forward((Recorder(process), Recorded.of(state), *times))
+    marched = forward((Recorder(process), Recorded.of(state), *times))
     return marched._replace(state=marched.state.state), marched.state.ends
 
 
@@ -209,63 +158,3 @@ def _record_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[An
         return _differentiable((arguments[0].replay(freeze(ends)), *arguments[1:]))
 
     return (marched, ends), (eqx.filter_jvp(replay, primals, tangents)[1], None)
-
-
-def _forward(arguments: tuple[Any, ...]) -> Marched:
-    process, _, times, map_times = arguments
-    return _advance((process, times, map_times, 0, len(times)), _begin(*arguments))
-
-
-def _pull_back(arguments: tuple[Any, ...], varied: Any, cotangent: Marched) -> Any:
-    """The cotangents of those arguments that `varied` marks."""
-    process, start, times, map_times = arguments
-    varied_process, fixed_process = eqx.partition(process, varied[0])
-    series, maps = (
-        _by_time(times, start.time, cotangent.series),
-        _by_time(map_times, start.time, cotangent.maps),
-    )
-
-    def until(state: Any) -> Array:
-        return times[
-            jnp.minimum(jnp.searchsorted(times, state.time, "right", method="compare_all"), len(times) - 1)
-        ]
-
-    def undo(change: Callable[[Any, Any], Any], state: Any, cotangents: tuple[Any, Any]) -> tuple[Any, Any]:
-        floats, others = eqx.partition(state, eqx.is_inexact_array)
-
-        def observed(varied_process: Any, floats: Any) -> Any:
-            process = eqx.combine(varied_process, fixed_process)
-            new = change(process, eqx.combine(floats, others))
-            return eqx.filter((new, process.series(new), process.maps(new)), eqx.is_inexact_array), new.time
-
-        _, pull, now = jax.vjp(observed, varied_process, floats, has_aux=True)
-        of_process, of_state = pull((cotangents[1], series(now), maps(now)))
-        return jax.tree.map(jnp.add, cotangents[0], of_process), of_state
-
-    cotangents = reverse(
-        start,
-        (jax.tree.map(jnp.zeros_like, varied_process), cotangent.state),
-        running=lambda state: process.running(state, times[-1]),
-        decide=lambda state: _decide(process, state, until(state)),
-        apply=functools.partial(_apply_once, process),
-        undo=lambda state, decision, later: undo(
-            lambda process, state: _apply_once(process, state, decision), state, later
-        ),
-    )
-    of_process, of_state = undo(lambda _, state: state, start, cotangents)
-    return of_process, eqx.filter(of_state, varied[1]), None, None
-
-
-def _by_time(times: Times, start: Array, cotangents: Any) -> Callable[[Array], Any]:
-    """A function that gives the sum of the cotangents recorded at a time."""
-    times = jnp.maximum(times, start)
-    find = functools.partial(jnp.searchsorted, times, method="compare_all")
-    merged = jax.tree.map(
-        lambda leaf: jnp.zeros_like(leaf).at[jnp.searchsorted(times, times)].add(leaf), cotangents
-    )
-
-    def at(now: Array) -> Any:
-        index = jnp.minimum(find(now), len(times) - 1)
-        return jax.tree.map(lambda leaf: jnp.where(times[index] == now, leaf[index], 0), merged)
-
-    return at

@@ -116,7 +116,7 @@ INITIAL_INFILTRATION = Parameter("initial_infiltration", "Depth already infiltra
                                  +1, of_event=True, optional=True, usual=(0.0, 2.0))
 
 SOIL_STORE = (
-    Parameter("storage", "With Green-Ampt: the water that the soil holds between dry and saturated.", "length",
+    Parameter("storage", "With Green-Ampt: the water held between dry and saturated.", "length",
               "mm", 100, -1, optional=True, usual=(0.005, 3.0), aliases=("soil storage", "storage capacity")),
     Parameter("transmissivity", "The downhill flow of a full soil, for each unit of width and slope. Else 0.",
               "transmissivity", "m2/h", 10, 0, optional=True, usual=(0.0, 1000 / 3600)),

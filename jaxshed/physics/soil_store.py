@@ -10,8 +10,12 @@ r is the return flow: whatever would take s past 1 comes to the surface.
 import equinox as eqx
 import jax.numpy as jnp
 
-from jaxshed.numerics.arrays import Field, Plane, as_float
+from jaxshed.numerics.arrays import Field, Plane, as_float, divide
+from jaxshed.physics.losses.green_ampt import Soil
 
+_INCH_PER_HOUR = 25.4e-3 / 3600
+_RECOVERY_TIME = 25 * 3600.0
+"""At a conductivity of an inch an hour. In three times as long, SWMM's upper zone goes from full to dry."""
 _NEARLY_DRY = 1e-3
 """Below this saturation the flow is linear in it, so that its derivatives are finite for any exponent."""
 
@@ -35,3 +39,22 @@ class SoilStore(eqx.Module):
         """T s^p: the flow for each unit of width and slope."""
         wet = jnp.where(saturation > _NEARLY_DRY, saturation, _NEARLY_DRY)
         return self.transmissivity * saturation * jnp.exp((self.drainage_exponent - 1) * jnp.log(wet))
+
+    def evaporation(self, potential: Field, saturation: Plane) -> Plane:
+        return potential * saturation
+
+
+def deficit_ahead(soil: Soil, water: Plane, front: Plane, storage: Plane) -> Plane:
+    """Δθ = Δθ_dry (1 − (S − F) / S_max): the water behind the front has not yet wetted the soil ahead."""
+    return soil.moisture_deficit * (1 - jnp.where(water > front, water - front, 0) / storage)
+
+
+def recovered_front(soil: Soil, front: Plane, intake: Plane, step: Field) -> Plane:
+    """F after a step of dF/dt = f − (F / τ) (1 − f / K_s)⁺, with τ = 25 h / √(K_s / 25.4 mm/h).
+
+    Nothing recovers while the soil takes K_s or more, as it does under ponded water.
+    """
+    idle = 1 - divide(soil.on_pervious(intake), soil.conductivity * step, 1.0)
+    permeability = jnp.sqrt(jnp.where(soil.conductivity > 0, soil.conductivity, 1) / _INCH_PER_HOUR)
+    fading = jnp.exp(-jnp.where(idle > 0, idle, 0) * permeability * (step / (2 * _RECOVERY_TIME)))
+    return (front * fading + intake) * fading

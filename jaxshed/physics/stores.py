@@ -1,20 +1,42 @@
 """Storage and conveyance: where a model keeps its water, and how that moves."""
 
 import abc
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxshed.numerics.arrays import Field, Plane
+from jaxshed.numerics.arrays import Field, Plane, ramp, shift
+from jaxshed.numerics.links import LinkOperator
+from jaxshed.numerics.stencil import CENTRE, StencilOperator
 from jaxshed.physics.losses.base import AbstractLoss, Capacity
 from jaxshed.physics.model import Model
-from jaxshed.terrain.grid import Faces, total
+from jaxshed.physics.parameters import SOIL_STORE
+from jaxshed.physics.soil_store import SoilStore
+from jaxshed.terrain.grid import OFFSETS, OPPOSITE, Faces, total
 
 Depths = Float[Array, "*stores"]
 """For each store, a volume over its area."""
 Sites = Int[Array, "sites 2"]
+_THINNEST_SOIL = 1e-4
+"""In m. Even paved ground stores this much, so that its saturation has a meaning."""
+
+
+class Downhill(NamedTuple):
+    """The paths of water within the soil. Flows along them are for each unit of width and slope.
+
+    Attributes:
+        gain: From the flow of every store, the depth that each gains, less what it loses.
+        exits: The width times the slope with which each store drains out of the domain.
+    """
+
+    gain: StencilOperator | LinkOperator
+    exits: Depths
+
+    @property
+    def leaving(self) -> Depths:
+        return -self.gain.centre
 
 
 class AbstractStores(eqx.Module):
@@ -29,6 +51,17 @@ class AbstractStores(eqx.Module):
     @abc.abstractmethod
     def soil(self) -> AbstractLoss:
         """The loss model, with its parameters on the stores."""
+
+    @property
+    def soil_store(self) -> SoilStore:
+        """With its parameters on the stores, and the storage of the pervious ground spread over each."""
+        values = {parameter.name: self.parameter(parameter.name) for parameter in SOIL_STORE}
+        storage = self.soil.cell_mean(values.pop("storage"))
+        return SoilStore(jnp.where(storage > _THINNEST_SOIL, storage, _THINNEST_SOIL), **values)
+
+    @property
+    @abc.abstractmethod
+    def downhill(self) -> Downhill: ...
 
     @abc.abstractmethod
     def parameter(self, name: str) -> Depths: ...
@@ -96,7 +129,7 @@ class AbstractStores(eqx.Module):
 
     @abc.abstractmethod
     def map(self, name: str, values: Depths) -> Plane:
-        """The variable `name` as a depth over each cell."""
+        """The variable `name` on the cells."""
 
     @abc.abstractmethod
     def face_maps(self, faces: Faces) -> Float[Array, "4 rows cols"]: ...
@@ -118,6 +151,16 @@ class FlatCells(AbstractStores):
     @property
     def soil(self) -> AbstractLoss:
         return self.model.soil
+
+    @property
+    def downhill(self) -> Downhill:
+        grid = self.model.grid
+        faces = tuple(grid.width[d] * ramp(grid.bed_slope[d]) for d in range(4))
+        planes = {CENTRE: -total(faces)} | {
+            OFFSETS[d]: jnp.where(grid.is_open[d], shift(faces[OPPOSITE[d]], OFFSETS[d]), 0) for d in range(4)
+        }
+        gain = StencilOperator.of({at: plane * (1 / grid.cell_area) for at, plane in planes.items()})
+        return Downhill(gain, total(tuple(jnp.where(grid.is_open[d], 0, faces[d]) for d in range(4))))
 
     def parameter(self, name: str) -> Plane:
         return self.fill(self.model.parameter(name))

@@ -27,10 +27,11 @@ from jaxshed.numerics.arrays import (
     ramp,
     select,
 )
+from jaxshed.numerics.links import LinkOperator
 from jaxshed.physics.losses.base import AbstractLoss, Capacity
 from jaxshed.physics.model import Model
 from jaxshed.physics.parameters import PARAMETERS
-from jaxshed.physics.stores import AbstractStores, FlatCells, Sites
+from jaxshed.physics.stores import AbstractStores, Downhill, FlatCells, Sites
 from jaxshed.terrain.grid import Faces
 from jaxshed.terrain.subgrid.network import Reading, Stores, Subgrid, add_up, take
 
@@ -65,6 +66,11 @@ class SubgridStores(AbstractStores):
         soil, names = self.model.soil, self.model.soil.parameter_names
         values = [self._parameter(name) for name in names]
         return eqx.tree_at(lambda soil: [getattr(soil, name) for name in names], soil, values)
+
+    @property
+    def downhill(self) -> Downhill:
+        paths = self.subgrid.soil_paths
+        return Downhill(LinkOperator(-paths.leaving, paths.arriving, paths.target, paths.source), paths.exits)
 
     def parameter(self, name: str) -> Stores:
         return jnp.broadcast_to(self._parameter(name), self.subgrid.area.shape)
@@ -217,10 +223,13 @@ class SubgridStores(AbstractStores):
         return self.subgrid.sites.find(sites, self.subgrid.probe[tuple(sites.T)])
 
     def map(self, name: str, values: Stores) -> Plane:
-        """The volume in each cell over the whole cell's area, so that a map adds up to the true volume."""
+        """A depth is each cell's volume over its whole area, so that a map adds up to the true volume."""
         subgrid, grid = self.subgrid, self.model.grid
         volume = values * subgrid.area
         by_cell = jnp.zeros(grid.mask.size, volume.dtype)
+        if name == "saturation":
+            sums = (add_up(part, subgrid.cell, grid.mask.size) for part in (volume, subgrid.area))
+            return divide(*sums).reshape(grid.shape)
         if name == "depth":
             beyond = ramp(subgrid.reading(values).rows(subgrid.overflow_pool).of(subgrid.overflow))
             volume = ramp(volume - add_up(beyond, subgrid.overflow_pool, len(volume)))

@@ -186,6 +186,11 @@ def check_physics(model: Model) -> None:
             'The six-state DAE and the method "paper" have only flat cells, and cannot take sub-grid '
             "terrain. Load the case with terrain.subgrid = false."
         )
+    if model.is_continuous:
+        raise InputError(
+            'The six-state DAE and the method "paper" cannot take a soil store or evaporation. Choose '
+            "another method or solver, such as the defaults."
+        )
     soil = model.soil
     if not isinstance(soil, Soil) or soil.impervious is not None:
         found = "an impervious share" if isinstance(soil, Soil) else f"the loss model {type(soil).__name__}"

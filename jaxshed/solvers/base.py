@@ -11,7 +11,7 @@ from jaxshed.errors import InputError
 from jaxshed.numerics.arrays import Plane
 from jaxshed.numerics.process import StepEnds
 from jaxshed.physics.model import Model
-from jaxshed.solvers.state import State
+from jaxshed.solvers.state import SoilState, State
 from jaxshed.terrain.grid import Faces
 
 NO_FAILURE = -1
@@ -25,6 +25,8 @@ class Decision(NamedTuple):
     failure: Int[Array, ""]
     """The flat index of the cell that stopped the scheme, or `NO_FAILURE`."""
     detail: Any = None
+    lost: Float[Array, ""] | None = None
+    """The new `State.time_lost`."""
 
 
 class Step(NamedTuple):
@@ -38,6 +40,8 @@ class Step(NamedTuple):
     memory: Any
     outflow: Float[Array, ""] | None = None
     """The volume that left the domain, where the scheme knows it more cheaply than from `transfer`."""
+    soil: SoilState | None = None
+    evaporated: Plane | None = None
 
 
 class AbstractSolver(eqx.Module):

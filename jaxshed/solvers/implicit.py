@@ -11,23 +11,26 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
 from jaxshed.errors import InputError
-from jaxshed.numerics.arrays import Plane, as_float, cast, divide, freeze, materialise
+from jaxshed.numerics.arrays import Plane, as_float, cast, freeze, materialise
 from jaxshed.numerics.krylov import SINGLE_PRECISION_REACH, StencilBiCGStab
-from jaxshed.numerics.newton import Root, newton
+from jaxshed.numerics.newton import Root, implicit_root, newton
 from jaxshed.numerics.process import StepEnds
 from jaxshed.physics.balance import StepBalance, intake
 from jaxshed.physics.model import Model
 from jaxshed.physics.subgrid import stores_of
-from jaxshed.solvers.base import NO_FAILURE, AbstractSolver, Decision, Step, step_end
-from jaxshed.solvers.equation import AbstractStepEquation, converged_step, relative_size
+from jaxshed.solvers.base import NO_FAILURE, AbstractSolver, Decision, Step
+from jaxshed.solvers.bdf2 import MOST_GROWTH, bdf2_weights
+from jaxshed.solvers.clock import Span, next_stop
+from jaxshed.solvers.equation import AbstractStepEquation, converged_step
 from jaxshed.solvers.flat_equation import StepEquation
+from jaxshed.solvers.ground import Ground, after_routing, after_soil, before_soil, soil_equation
+from jaxshed.solvers.soil_equation import SoilEquation
 from jaxshed.solvers.state import State
+from jaxshed.solvers.step_control import Control, local_error, proposed_step
 from jaxshed.solvers.subgrid_equation import SubgridEquation
 from jaxshed.terrain.grid import Faces
 
 _FIRST_STEP = 10.0
-_MOST_GROWTH = 2.0
-"""Variable-step BDF2 is zero-stable while steps grow by less than 1 + √2."""
 _MOST_ATTEMPTS = 24
 _MOST_EMPTY_ATTEMPTS = 8
 """After so many rejections, a step that needs no iteration is too short to change any depth. Accepting it
@@ -35,23 +38,27 @@ would let a run that cannot be solved creep on for ever."""
 _NEWTON_STEPS = 20
 _LOOSE = 1e-4
 """Above this Newton tolerance, the cheaper five-point Jacobian converges as soon as the exact one."""
+_TIGHT = 1e-3
+"""The relative residual of a linear solve with an exact Jacobian."""
 _REPLAY_TOLERANCE = 1e-5
-
-
-class Control(NamedTuple):
-    """What step control carries from one step to the next."""
-
-    routed: Plane
-    """The depth that routing added in the last step."""
-    next_step: Float[Array, ""]
-    work: Int[Array, "3"]
-    """Attempted steps, Newton iterations and Krylov iterations so far."""
+_Equation = AbstractStepEquation | SoilEquation
 
 
 class Solved(NamedTuple):
     depth: Plane
     transfer: Faces
     control: Control
+    soil: Plane | None
+    """The root of the soil's equation."""
+
+
+class _Attempt(NamedTuple):
+    span: Span
+    ground: Ground
+    root: Root
+    """Of the surface, as a rise above the extrapolated guess. It has converged only if the soil's has too."""
+    depth: Plane
+    soil: Plane | None
 
 
 class Memory(NamedTuple):
@@ -125,29 +132,38 @@ class Implicit(AbstractSolver):
 
     def decide(self, model: Model, state: State, until: Array) -> Decision:
         if self.step is None:
-            until = _next_change(model, state.time, until)
+            until = next_stop(model, state.time, until)
 
         def attempt(carry: tuple[Decision, Array]) -> tuple[Decision, Array]:
             control = carry[0].detail.control
-            end = step_end(state.time, until, control.next_step)
-            root, depth = self._solve(model, state, end)
-            accepted, control = self._judge(model, state, end, root, control)
-            accepted &= (root.iterations > 0) | (carry[1] < _MOST_EMPTY_ATTEMPTS)
+            tried = self._solve(model, state, Span.towards(state, until, control.next_step))
+            accepted, control = self._judge(model, state, tried, control)
+            accepted &= (tried.root.iterations > 0) | (carry[1] < _MOST_EMPTY_ATTEMPTS)
             failure = lax.cond(
-                accepted, lambda: jnp.int32(NO_FAILURE), lambda: _worst_cell(model, root.residual)
+                accepted, lambda: jnp.int32(NO_FAILURE), lambda: _worst_cell(model, tried.root.residual)
             )
-            return Decision(end, failure, Solved(depth, root.extra.transfer, control)), carry[1] + 1
+            solved = Solved(tried.depth, tried.root.extra.transfer, control, tried.soil)
+            return Decision(tried.span.end, failure, solved, tried.span.lost), carry[1] + 1
 
         def rejected(carry: tuple[Decision, Array]) -> Array:
             return (carry[0].failure != NO_FAILURE) & (carry[1] < _MOST_ATTEMPTS)
 
         faces = tuple(jnp.zeros(face.shape, self._newton_precision(model)) for face in state.memory.discharge)
-        untried = Solved(jnp.zeros_like(state.depth), faces, state.memory.control)
-        return lax.while_loop(rejected, attempt, (Decision(until, jnp.int32(0), untried), jnp.int32(0)))[0]
+        zero = jnp.zeros_like(state.depth)
+        untried = Solved(zero, faces, state.memory.control, state.soil and zero)
+        first = Decision(until, jnp.int32(0), untried, state.time_lost)
+        return lax.while_loop(rejected, attempt, (first, jnp.int32(0)))[0]
 
     def apply(self, model: Model, state: State, decision: Decision) -> Step:
         solved, memory, stores = decision.detail, state.memory, stores_of(model)
-        balance, known = self._balance(model, state, decision.end)
+        span = Span.to(state, decision.end, decision.lost)
+        ground = before_soil(stores, state, span, self.second_order)
+        if state.soil is not None:
+            soil = soil_equation(stores, state, ground, span, self.second_order)
+            linear_solver = self.linear_solver or StencilBiCGStab(min(self._derivative_tolerance(), _TIGHT))
+            rise = implicit_root(soil, jnp.zeros_like(solved.soil), solved.soil, linear_solver=linear_solver)
+            ground = after_soil(state, ground, soil, rise)
+        balance, known = self._balance(model, state, span, ground)
         equation, guess = _equation(balance), materialise(_extrapolate, memory, balance.step)
         linear_solver = self.linear_solver or StencilBiCGStab(self._derivative_tolerance())
         transfer = cast(solved.transfer, solved.depth.dtype)
@@ -168,98 +184,70 @@ class Implicit(AbstractSolver):
         share = stores.flooded_share(state.depth)
         flooded = None if share is None else memory.flooded + share * taken
         memory = Memory(root, root - memory.root, discharge, kept, balance.step, solved.control, flooded)
-        return Step(left - taken, taken, tuple(unit * face for face in transfer), memory)
+        step = Step(left - taken, taken, tuple(unit * face for face in transfer), memory)
+        if ground.soil is not None:
+            after = after_routing(stores, ground, taken, share, span.length)
+            step = step._replace(intake=ground.soaked + taken, soil=after)
+        return step._replace(evaporated=ground.evaporated)
 
-    def _solve(self, model: Model, state: State, end: Array) -> tuple[Root, Plane]:
-        """Newton's root, as a rise above the extrapolated guess, and the depth that it stands for."""
-        balance, memory = self._balance(model, state, end)[0], state.memory
+    def _solve(self, model: Model, state: State, span: Span) -> _Attempt:
+        memory, stores, in_soil = state.memory, stores_of(model), None
+        ground = before_soil(stores, state, span, self.second_order)
+        if state.soil is not None:
+            soil = soil_equation(stores, state, ground, span, self.second_order)
+            in_soil = self._newton(soil, self._newton_tolerance())
+            ground = after_soil(state, ground, soil, in_soil.value)
+        balance = self._balance(model, state, span, ground)[0]
         guess = materialise(
-            lambda: balance.stores.hold(
-                jnp.maximum(_extrapolate(memory, balance.step), 0.1 * memory.root), end
-            )
+            lambda: stores.hold(jnp.maximum(_extrapolate(memory, span.length), 0.1 * memory.root), span.end)
         )
         equation = _equation(balance, guess)
         if model.subgrid is None:
             equation = cast(equation, self._newton_precision(model))
         root = self._newton(equation, self._newton_tolerance())
-        return root, jnp.where(equation.datum + root.value > 0, jnp.maximum(guess + root.value, 0), 0)
+        depth = jnp.where(equation.datum + root.value > 0, jnp.maximum(guess + root.value, 0), 0)
+        if in_soil is not None:
+            root = root._replace(converged=root.converged & in_soil.converged)
+        return _Attempt(span, ground, root, depth, in_soil and in_soil.value)
 
-    def _newton(self, equation: AbstractStepEquation, tolerance: float) -> Root:
-        exact = self._newton_tolerance() < _LOOSE
+    def _newton(self, equation: _Equation, tolerance: float) -> Root:
+        exact = self._newton_tolerance() < _LOOSE or isinstance(equation, SoilEquation)
         return newton(
             equation,
             jnp.zeros_like(equation.datum),
-            self.linear_solver or StencilBiCGStab(1e-3 if exact else 0.05, max_steps=500),
+            self.linear_solver or StencilBiCGStab(_TIGHT if exact else 0.05, max_steps=500),
             tolerance=tolerance,
             max_steps=_NEWTON_STEPS,
             exact=exact,
         )
 
-    def _judge(
-        self, model: Model, state: State, end: Array, root: Root, last: Control
-    ) -> tuple[Array, Control]:
+    def _judge(self, model: Model, state: State, tried: _Attempt, last: Control) -> tuple[Array, Control]:
         """Whether to accept a step, and how long the next attempt should be."""
-        step, budget = end - state.time, root.extra.budget
-        routed = last.routed
+        step, root, routed = tried.span.length, tried.root, last.routed
         if self.step is None:
-            routed = (
-                budget.available - budget.released - (state.depth + stores_of(model).supply(state.time, end))
-            )
-            routed = routed.astype(jnp.float32)
-            # The change in the rate of routing since the last step estimates the error of backward Euler.
-            ratio = (step / state.memory.last_step).astype(jnp.float32)
-            local_error = (routed - ratio * last.routed) * jnp.where(ratio > 0, ratio / (1 + ratio), 0.5)
-            depth = jnp.maximum(budget.available - budget.released - budget.capacity, 0)
-            error = relative_size(local_error, depth.astype(jnp.float32)) / self.tolerance
-            accepted, proposed = (
-                root.converged & (error <= 2),
-                step * jnp.maximum(0.9 * lax.rsqrt(error), 0.2),
-            )
+            error, routed = local_error(stores_of(model), state, tried.ground, root.extra.budget, step)
+            error /= self.tolerance
+            accepted, proposed = root.converged & (error <= 2), proposed_step(step, error)
         else:
             accepted, proposed = root.converged, as_float(self.step)
-        growth = jnp.where(root.iterations > _NEWTON_STEPS // 2, 1, _MOST_GROWTH)
+        growth = jnp.where(root.iterations > _NEWTON_STEPS // 2, 1, MOST_GROWTH)
         proposed = jnp.minimum(proposed, jnp.maximum(last.next_step, growth * step))
         work = last.work + jnp.stack([jnp.int32(1), root.iterations, root.linear_iterations])
         return accepted, Control(routed, jnp.where(root.converged, proposed, step / 2), work)
 
-    def _balance(self, model: Model, state: State, end: Array) -> tuple[StepBalance, Faces | None]:
-        """The equation of the step to `end`, and the part of its transfers that is known from the last step.
-
-        BDF2 is written for the transfers V, so that it conserves mass: with ω = Δt / Δt_last,
-
-            V = ω² / (1 + 2ω) V_last + (1 + ω) / (1 + 2ω) Δt Q
-
-        A cell with less water than the first term is blended towards backward Euler, so no depth is negative.
-        """
-        memory, step, stores = state.memory, end - state.time, stores_of(model)
-        base = state.depth + stores.supply(state.time, end)
-        start, rain = (
-            state.depth if self.second_order else None,
-            stores.fill(model.rain.depth(state.time, end)),
-        )
-        front = state.infiltration if memory.flooded is None else state.infiltration - memory.flooded
-        capacity = stores.capacity(stores.soil.implicit_capacity(start, front, rain, step), state.depth, rain)
-        flat = model.subgrid is None
+    def _balance(
+        self, model: Model, state: State, span: Span, ground: Ground
+    ) -> tuple[StepBalance, Faces | None]:
+        """The surface's equation, and the part of its transfers that is known from the last step."""
+        memory, step, stores, flat = state.memory, span.length, stores_of(model), model.subgrid is None
         if not self.second_order:
-            return StepBalance(model, capacity, base, step, step, end, None if flat else state.depth), None
-        ratio = step / freeze(memory.last_step)
-        ratio = jnp.where(ratio < 1.2 * _MOST_GROWTH, ratio, 0)
-        carried = ratio * ratio / (1 + 2 * ratio)
-
-        def blend() -> tuple[Plane, Plane]:
-            wanted = carried * stores.released(memory.transfer)
-            return jnp.where(wanted > base, divide(base, wanted), 1), jnp.where(
-                wanted > base, 0, base - wanted
-            )
-
-        share, kept = materialise(blend)
-        known = materialise(
-            lambda: tuple(stores.of_source(carried * share) * face for face in memory.transfer)
-        )
-        weight = step * (1 - share * (ratio / (1 + 2 * ratio)))
-        base = kept + stores.gained(known)
-        unchanged = None if flat else state.depth + carried * share * memory.change
-        return StepBalance(model, capacity, base, weight, step, end, unchanged), known
+            unchanged = None if flat else state.depth
+            return StepBalance(model, ground.capacity, ground.base, step, step, span.end, unchanged), None
+        released = stores.released(memory.transfer)
+        carried, weight, kept = bdf2_weights(step, memory.last_step, released, ground.base)
+        known = materialise(lambda: tuple(stores.of_source(carried) * face for face in memory.transfer))
+        base, unchanged = kept + stores.gained(known), None if flat else state.depth + carried * memory.change
+        return StepBalance(model, ground.capacity, base, weight, step, span.end, unchanged), known
 
     def _newton_tolerance(self) -> float:
         if self.newton_tolerance is not None:
@@ -298,17 +286,15 @@ class _Replay(Implicit):
         depth = jnp.where(decision.failure == NO_FAILURE, decision.detail.depth, jnp.nan)
         return decision._replace(detail=decision.detail._replace(depth=depth))
 
-    def _newton(self, equation: AbstractStepEquation, tolerance: float) -> Root:
+    def _newton(self, equation: _Equation, tolerance: float) -> Root:
         """Where the iteration stalls short of the tighter tolerance, the run's own is enough."""
         root = super()._newton(equation, min(tolerance, _REPLAY_TOLERANCE))
         enough = equation.accepts(root.value, root.residual, root.extra, tolerance)
         return root._replace(converged=root.converged | (enough & (root.iterations >= _NEWTON_STEPS)))
 
-    def _judge(
-        self, model: Model, state: State, end: Array, root: Root, last: Control
-    ) -> tuple[Array, Control]:
-        accepted, control = super()._judge(model, state, end, root, last)
-        return jnp.where(jnp.isfinite(self._next_end(state.time)), root.converged, accepted), control
+    def _judge(self, model: Model, state: State, tried: _Attempt, last: Control) -> tuple[Array, Control]:
+        accepted, control = super()._judge(model, state, tried, last)
+        return jnp.where(jnp.isfinite(self._next_end(state.time)), tried.root.converged, accepted), control
 
     def _next_end(self, time: Array) -> Array:
         return self.ends.at[jnp.searchsorted(self.ends, time, "right")].get(mode="fill", fill_value=jnp.inf)
@@ -323,16 +309,7 @@ def _is_double() -> bool:
 
 
 def _extrapolate(memory: Memory, step: Array) -> Plane:
-    return memory.root + jnp.minimum(step / freeze(memory.last_step), _MOST_GROWTH) * memory.change
-
-
-def _next_change(model: Model, time: Array, until: Array) -> Array:
-    """When the forcing next changes before `until`. A step across that would smooth a burst that runs off.
-
-    A change within a second of either end is passed over, or it would leave a sliver of a step.
-    """
-    times = jnp.concatenate([forcing.times for forcing in (model.rain, model.inflow, model.stage) if forcing])
-    return jnp.min(jnp.where((times > time + 1) & (times < until - 1), times, until))
+    return memory.root + jnp.minimum(step / freeze(memory.last_step), MOST_GROWTH) * memory.change
 
 
 def _worst_cell(model: Model, residual: Plane) -> Int[Array, ""]:

@@ -66,6 +66,7 @@ def simulate(
     Args:
         model: The watershed and its storm.
         times: When to record the series, in s from the start of the storm. Steps end on these times.
+            With a soil store or evaporation they pass over them, unless the solver has a fixed step.
         solver: The scheme; `Implicit()` by default.
         sites: A (row, column) for each place to record, after the outlet.
         map_times: Those of `times` at which to keep every cell; by default the last.
@@ -104,6 +105,11 @@ def make_plan(
         raise InputError(
             "Sub-grid terrain needs the implicit solver and diffusive routing. For another solver or law, "
             "load the case with terrain.subgrid = false."
+        )
+    if model.is_continuous and not isinstance(solver, Implicit):
+        raise InputError(
+            f"A soil store and evaporation need the implicit solver, not {type(solver).__name__}. Use the "
+            "default solver, or leave them out."
         )
     return Plan(solver, cells, times, map_times)
 

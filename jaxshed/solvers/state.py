@@ -1,6 +1,6 @@
 """The state that the time loop carries, and the solution that it returns."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -26,6 +26,19 @@ class KahanSum(eqx.Module):
         return KahanSum(total, amount - (total - self.total))
 
 
+class SoilState(NamedTuple):
+    """The soil store. `water` and `front` are depths over each store."""
+
+    water: Plane
+    saturation: Plane
+    """That which Newton found. `water` is recomputed from the flows, and is less smooth."""
+    front: Plane
+    """Green-Ampt's F, which recovers between storms."""
+    passed: Plane
+    """The volume that flowed downhill in the last step, for each unit of width and slope."""
+    initial_volume: Float[Array, ""]
+
+
 class State(eqx.Module):
     """All that is needed to go on from `time`. Depths are in m and volumes in m³.
 
@@ -49,6 +62,10 @@ class State(eqx.Module):
     steps: Int[Array, ""]
     failure: Int[Array, ""]
     memory: Any
+    soil: SoilState | None = None
+    evaporated: KahanSum | None = None
+    time_lost: Float[Array, ""] | None = None
+    """For a continuous model in float32, what rounding down has kept out of `time`."""
 
 
 class Series(eqx.Module):
@@ -87,7 +104,7 @@ class WaterBalance(eqx.Module):
     soil_stored: Float[Array, ""] | None = None
 
     def terms(self) -> dict[str, tuple[BalanceTerm, Array]]:
-        """The terms that the model has. What infiltrates into a soil store is still there, so its sign is 0."""
+        """The terms that the model has. With a soil store, infiltration stays in it and has the sign 0."""
         terms = dict(BALANCE)
         if self.soil_stored is not None:
             terms["infiltrated"] = terms["infiltrated"]._replace(sign=0)

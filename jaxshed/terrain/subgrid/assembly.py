@@ -11,8 +11,9 @@ from jaxshed.numerics.arrays import as_float
 from jaxshed.terrain.drainage import Heights
 from jaxshed.terrain.subgrid.conveyance import OUTSIDE, PoolLinks
 from jaxshed.terrain.subgrid.fine import FineGround
-from jaxshed.terrain.subgrid.network import Places, Pools, Subgrid
+from jaxshed.terrain.subgrid.network import Places, Pools, SoilPaths, Subgrid
 from jaxshed.terrain.subgrid.probes import place_probes
+from jaxshed.terrain.subgrid.seepage import downhill_widths
 from jaxshed.terrain.subgrid.steady import TYPICAL
 from jaxshed.terrain.subgrid.tables import area_passed, store_spreads
 
@@ -79,6 +80,26 @@ def assemble(
         inflows=places(parts.store[inflows], parts.pool[inflows]),
         stages=places(stages, stages),
         relative={name: as_float(values) for name, values in relative.items()},
+        soil_paths=_soil_paths(ground, area),
+    )
+
+
+def _soil_paths(ground: FineGround, area: np.ndarray) -> SoilPaths:
+    """Soil water leaves a store by the links of the surface, in their shares of its steady flow."""
+    tables, count = ground.tables, len(area)
+    links, hillslopes = tables.links, tables.hillslopes
+    flow = np.concatenate([links.steady[:, TYPICAL], hillslopes.discharge]).astype(float)
+    source = np.concatenate([links.source, hillslopes.source])[flow > 0]
+    target = np.concatenate([links.target, hillslopes.target])[flow > 0]
+    share = flow[flow > 0] / np.bincount(source, flow[flow > 0], count)[source]
+    width = share * downhill_widths(ground.pixels, tables.parts.store, count)[source]
+    within = target != OUTSIDE
+    return SoilPaths(
+        source=_indices(source[within]),
+        target=_indices(target[within]),
+        arriving=as_float(width[within] / area[target[within]]),
+        leaving=as_float(np.bincount(source, width, count) / area),
+        exits=as_float(np.bincount(source[~within], width[~within], count)),
     )
 
 

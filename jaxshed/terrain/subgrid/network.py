@@ -92,6 +92,22 @@ class Probes(eqx.Module):
     share: Float[Array, " probes"]
 
 
+class SoilPaths(eqx.Module):
+    """Where soil water goes. Each value is a width times a slope.
+
+    Attributes:
+        source, target, arriving: Of each path between two stores. Its value is over the target's area.
+        leaving: The sum over all that leave each store, over its area.
+        exits: The sum over those that leave the domain.
+    """
+
+    source: Int[Array, " paths"]
+    target: Int[Array, " paths"]
+    arriving: Float[Array, " paths"]
+    leaving: Stores
+    exits: Stores
+
+
 class Places(eqx.Module):
     """What a (row, column) stands for: `listed[k]` if it is the k-th of its kind, and in `cells[k]`."""
 
@@ -143,6 +159,7 @@ class Subgrid(eqx.Module):
     inflows: Places
     stages: Places
     relative: dict[str, Stores]
+    soil_paths: SoilPaths
 
     @property
     def pool_count(self) -> int:

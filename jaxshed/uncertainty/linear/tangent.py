@@ -55,6 +55,10 @@ class TangentFlood(AbstractProcess):
     """The derivative of `flood.model` along each column, with None for whatever does not change."""
 
     @property
+    def passes_outputs(self) -> bool:
+        return self.flood.passes_outputs
+
+    @property
     def replays(self) -> bool:
         return self.flood.replays
 

@@ -1,0 +1,70 @@
+"""When a step may end, and how long it is."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxshed.numerics.arrays import count_until
+from jaxshed.physics.model import Model
+from jaxshed.solvers.base import step_end
+from jaxshed.solvers.state import State
+
+_LONGEST_STEP = 6 * 3600.0
+"""In a continuous model, steps end on every multiple of this. A run cut there takes the same steps."""
+
+
+class Span(NamedTuple):
+    """A step. Late in a long record float32 cannot tell seconds apart, so `start` and `end` are rounded down.
+
+    `lost` is what that takes from the end, as `State.time_lost` is for the start. Both are None in float64.
+    """
+
+    start: Float[Array, ""]
+    end: Float[Array, ""]
+    length: Float[Array, ""]
+    lost: Float[Array, ""] | None
+
+    @classmethod
+    def to(cls, state: State, end: Array, lost: Array | None) -> "Span":
+        length = end - state.time
+        return cls(state.time, end, length if lost is None else length + (lost - state.time_lost), lost)
+
+    @classmethod
+    def towards(cls, state: State, until: Array, longest: Array) -> "Span":
+        """The first of the equal steps, of at most `longest`, into which the time to `until` is cut."""
+        if state.time_lost is None:
+            return cls.to(state, step_end(state.time, until, longest), None)
+        whole = until - state.time
+        reach = step_end(state.time_lost, whole, longest)
+        end = jnp.where(reach < whole, state.time + reach, until)
+        end = jnp.where(end - state.time > reach, jnp.nextafter(end, 0), end)
+        return cls.to(state, end, reach - (end - state.time))
+
+    def integral(self, between: Callable[[Array, Array], Array]) -> Array:
+        """Of a forcing over this step, given its integral `between` any two rounded times."""
+        if self.lost is None:
+            return between(self.start, self.end)
+        after = jnp.where(self.lost > 0, jnp.nextafter(self.end, jnp.inf), self.end)
+        return between(self.start, after) * (self.length / (after - self.start))
+
+
+def next_stop(model: Model, time: Array, until: Array) -> Array:
+    """When the forcing next changes before `until`. A step across that would smooth a burst that runs off.
+
+    A change within a second of either end is passed over, or it would leave a sliver of a step.
+    """
+    changes = [_first_after(forcing.times, time + 1) for forcing in (model.inflow, model.stage) if forcing]
+    if model.is_continuous:
+        multiple = _LONGEST_STEP * (jnp.floor(time / _LONGEST_STEP) + 1)
+        until = jnp.minimum(until, jnp.where(multiple > time, multiple, multiple + _LONGEST_STEP))
+        changes.append(model.rain.next_change(time + 1, until))
+    else:
+        changes.append(_first_after(model.rain.times, time + 1))
+    change = jnp.min(jnp.stack(changes))
+    return jnp.where(change < until - 1, change, until)
+
+
+def _first_after(times: Array, time: Array) -> Array:
+    return times.at[count_until(times, time)].get(mode="fill", fill_value=jnp.inf)
