@@ -1,6 +1,7 @@
 """Writers of CSV, JSON and GeoTIFF."""
 
 import json
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,18 +15,50 @@ from rasterio.windows import Window
 NO_DATA = -9999.0
 
 
-_FORMULA_START = r"^(?=\s*[=+\-@]|[\t\r])"
+_FORMULA_START = re.compile(r"\s*[=+\-@]|[\t\r]")
+_ROWS_AT_ONCE = 100_000
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Write a table with ISO dates, and an apostrophe before text that a spreadsheet would run."""
-    table = table.copy()
-    for name, column in table.items():
-        if pd.api.types.is_datetime64_any_dtype(column):
-            table[name] = column.astype("category").cat.rename_categories(pd.Timestamp.isoformat)
-        elif pd.api.types.is_string_dtype(column):
-            table[name] = column.astype(object).str.replace(_FORMULA_START, "'", regex=True)
-    table.to_csv(path, index=False, lineterminator="\n", encoding="utf-8")
+    # Pandas' own writer takes seconds for a long record, most of them for values that it has met before.
+    with path.open("w", encoding="utf-8", newline="") as file:
+        file.write(",".join(_quoted(str(name)) for name in table.columns) + "\n")
+        for first in range(0, len(table), _ROWS_AT_ONCE):
+            columns: list[tuple[pd.Series, list[str]]] = []
+            for _, column in table.iloc[first : first + _ROWS_AT_ONCE].items():
+                known = next((cells for other, cells in columns if column.equals(other)), None)
+                columns.append((column, known or _cells(column)))
+            file.write("\n".join(map(",".join, zip(*(cells for _, cells in columns), strict=True))) + "\n")
+
+
+def _cells(column: pd.Series) -> list[str]:
+    """Each value as text. A missing one is empty."""
+    codes, values = pd.factorize(column)
+    if isinstance(values, pd.DatetimeIndex):
+        texts = _dates(values)
+    elif values.dtype == np.float64:
+        texts = list(map(repr, (values + 0.0).tolist()))
+    elif pd.api.types.is_numeric_dtype(values):
+        texts = list(map(str, values.to_numpy()))
+    else:
+        texts = [_quoted("'" * bool(_FORMULA_START.match(text)) + text) for text in map(str, values)]
+    return np.array([*texts, ""], object)[codes].tolist()
+
+
+def _dates(dates: pd.DatetimeIndex) -> list[str]:
+    clock = dates.tz_localize(None).to_numpy()
+    seconds = clock.astype("datetime64[s]")
+    offsets = clock - (dates.tz_convert(None) if dates.tz else dates).to_numpy()
+    if not len(dates) or (seconds != clock).any() or (offsets != offsets[0]).any():
+        return [date.isoformat() for date in dates]
+    texts = np.datetime_as_string(seconds).tolist()
+    offset = dates[0].isoformat().removeprefix(texts[0])
+    return [text + offset for text in texts]
+
+
+def _quoted(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"' if re.search('[",\r\n]', text) else text
 
 
 def write_json(content: Mapping[str, Any], path: Path) -> None:
