@@ -21,6 +21,8 @@ _FAR = 4.0
 """In σ. Normal noise goes this far once in 16,000 readings."""
 _FALSE_ALARMS = 0.005
 _MAD_TO_STD = 1.4826
+_LASTING = 6 * 3600.0
+"""In s. Equal readings for longer may be base flow, and readings further apart may miss a whole flood."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +67,7 @@ class GaugeCheck:
         }
         found = [
             f"{self.gauge.label}: {flags.sum()} of {len(flags)} readings, the first at "
-            f"{self.gauge.times[flags][0] / 60:.4g} min, {cause}. They are left out."
+            f"{_time_text(self.gauge.times[flags][0])}, {cause}. They are left out."
             for cause, flags in causes.items()
             if flags.any()
         ]
@@ -78,6 +80,10 @@ class GaugeCheck:
                 "enough."
             )
         return found
+
+
+def _time_text(seconds: float) -> str:
+    return f"{seconds / 86400:.2f} d" if seconds > 3 * 86400 else f"{seconds / 60:.4g} min"
 
 
 def screen(gauge: Gauge, times: ArrayLike, lower: Series, upper: Series) -> GaugeCheck:
@@ -133,26 +139,46 @@ def _stuck(gauge: Gauge, lower: np.ndarray, upper: np.ndarray) -> Flags:
     values = np.asarray(gauge.values)
     flags, std = np.zeros(len(values), bool), reading_std(gauge, values)
     edges = np.flatnonzero(np.diff(values, prepend=np.nan, append=np.nan) != 0)
+    resolution, highest = _resolution(values), np.maximum.accumulate(values)
     for first, end in pairwise(edges):
-        if end - first < _STUCK_READINGS:
-            continue
         value, run = values[first], slice(first, end)
+        is_full = gauge.measures == "saturation" and value >= 1 - gauge.noise[0]
+        if end - first < _STUCK_READINGS or is_full:
+            continue
         if value > gauge.noise[0]:
-            changes = np.ptp(upper[run]) > _FAR * reading_std(gauge, upper[run].max())
-            jumps = end < len(values) and abs(values[end] - value) > _FAR * np.hypot(std[first], std[end])
+            # Base flow stays level through rain that only might run off, and ends with a flood's rise.
+            lasts = gauge.times[end - 1] - gauge.times[first] > _LASTING
+            edge = (lower if lasts else upper)[run]
+            changes = np.ptp(edge) > _FAR * reading_std(gauge, edge.max())
+            jumps = False
+            if end < len(values) and gauge.times[end] - gauge.times[end - 1] <= _LASTING:
+                jump = value - values[end] if lasts else abs(values[end] - value)
+                jumps = jump > _FAR * np.hypot(std[first], std[end])
             # A working logger repeats itself only once its steps have shrunk to its resolution, and so far
             # that they would not have added up to much.
             steps = np.abs(np.diff(values[max(first - 2, 0) : first + 1]))
-            least = np.diff(np.unique(values)).min(initial=std[first] / (end - first))
-            freezes = len(steps) == 2 and steps.min() > _FAR * least
+            least = min(resolution[first], std[first] / (end - first))
+            freezes = len(steps) == 2 and steps.min() > _FAR * least and values[first - 2] != value
             flags[first + (first > 0) : end] = changes or freezes or (jumps and first > 0)
         else:
             # A dry gauge repeats zero too. A dead one drops to it in mid-flood, or reads zero throughout.
             floor = _FAR * std[first]
-            dropped = first > 0 and values[first - 1] > max(floor, values[:first].max() / 3)
+            dropped = first > 0 and values[first - 1] > max(floor, highest[first - 1] / 3)
             silent = end - first == len(values) and lower[run].max() > floor
             flags[run] = silent or (dropped and upper[run][1] > max(floor, upper[first - 1] / 2))
     return flags
+
+
+def _resolution(values: np.ndarray) -> np.ndarray:
+    """The logger's least step at each reading.
+
+    A rating curve widens it as the flow rises, which shows where the nearest other value is read often.
+    """
+    levels, index, counts = np.unique(values, return_inverse=True, return_counts=True)
+    steps = np.diff(levels, prepend=-np.inf, append=np.inf)
+    nearest = (np.arange(len(levels)) + np.where(steps[1:] < steps[:-1], 1, -1)).clip(0)
+    is_known = counts[nearest] >= _STUCK_READINGS
+    return np.where(is_known, np.minimum(steps[:-1], steps[1:]), steps.min())[index]
 
 
 def _spikes(gauge: Gauge, lower: np.ndarray, upper: np.ndarray) -> Flags:
@@ -164,6 +190,10 @@ def _spikes(gauge: Gauge, lower: np.ndarray, upper: np.ndarray) -> Flags:
     departure = np.abs(values - median) / reading_std(gauge, median)
     flags = departure > _FAR * max(1, _MAD_TO_STD * np.median(departure))
     # The newest readings may be the start of the flood, so at either end a spike must leave the prior too.
+    # So it must beside a gap, and where the prior's own flood is too short for the readings to follow.
+    gaps = np.diff(gauge.times, prepend=-np.inf, append=np.inf) > _LASTING
+    smooth = median_filter(upper, _SPIKE_WINDOW, mode="mirror")
+    alone = np.convolve(gaps, np.ones(4))[2:-2] > 0
+    alone |= np.abs(upper - smooth) > _FAR * reading_std(gauge, smooth)
     unlikely = np.abs(values - np.clip(values, lower, upper)) > _FAR * reading_std(gauge, upper)
-    flags[[0, 1, -2, -1]] &= unlikely[[0, 1, -2, -1]]
-    return flags
+    return flags & (unlikely | ~alone)
