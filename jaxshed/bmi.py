@@ -18,6 +18,8 @@ from jaxshed.workflows.stepper import Stepper
 __all__ = ["Bmi"]
 _CELLS, _SCALAR = 0, 1
 _RAIN = "atmosphere_water__rainfall_volume_flux"
+_EVAPORATION = "land_surface_water__potential_evaporation_volume_flux"
+_INPUTS = (_RAIN, _EVAPORATION)
 
 
 class _Variable(NamedTuple):
@@ -25,6 +27,8 @@ class _Variable(NamedTuple):
     """The name that `Stepper` gives it."""
     units: str
     grid: int = _CELLS
+    needs: str = ""
+    """What a case must give to have it, if not all do."""
 
 
 _VARIABLES = {
@@ -38,6 +42,12 @@ _VARIABLES = {
     "land_surface__elevation": _Variable("elevation", "m"),
     "basin_outlet_water_x-section__volume_flow_rate": _Variable("outflow", "m3 s-1", _SCALAR),
     "basin_outlet_water_x-section__time_integral_of_volume_flow_rate": _Variable("volume", "m3", _SCALAR),
+    _EVAPORATION: _Variable("evaporation", "m s-1", needs="[evaporation]"),
+    **{
+        variable.standard_name: _Variable(name, variable.units, needs="soil.storage")
+        for name, variable in VARIABLES.items()
+        if variable.needs_soil_store
+    },
 }
 
 
@@ -47,7 +57,7 @@ class Bmi(bmipy.Bmi):
     def __init__(self) -> None:
         self._running: Stepper | None = None
         self._values: dict[str, np.ndarray] = {}
-        self._shown_rain = np.zeros(0)
+        self._shown: dict[str, np.ndarray] = {}
 
     def initialize(self, config_file: str) -> None:
         with jax.enable_x64(True):
@@ -62,17 +72,22 @@ class Bmi(bmipy.Bmi):
                 stacklevel=2,
             )
         self._running = Stepper(case)
-        self._values = {name: np.zeros(self.get_grid_size(self.get_var_grid(name))) for name in _VARIABLES}
+        has = self._running.values()
+        self._values = {
+            name: np.zeros(self.get_grid_size(variable.grid))
+            for name, variable in _VARIABLES.items()
+            if variable.name in has
+        }
         self._show()
 
     def update(self) -> None:
         self.update_until(self._stepper.next_time)
 
     def update_until(self, time: float) -> None:
-        rain = self.get_value_ptr(_RAIN)
-        if not np.array_equal(rain, self._shown_rain):
-            # A framework has written through the pointer.
-            self.set_value(_RAIN, rain)
+        for name in self.get_input_var_names():
+            if not np.array_equal(rates := self.get_value_ptr(name), self._shown[name], equal_nan=True):
+                # A framework has written through the pointer.
+                self.set_value(name, rates)
         try:
             self._stepper.advance(float(time))
         finally:
@@ -90,20 +105,20 @@ class Bmi(bmipy.Bmi):
     def get_output_item_count(self) -> int:
         return len(self.get_output_var_names())
 
-    def get_input_var_names(self) -> tuple[str]:
-        return (_RAIN,)
+    def get_input_var_names(self) -> tuple[str, ...]:  # type: ignore[override]
+        return tuple(name for name in self._names if name in _INPUTS)
 
     def get_output_var_names(self) -> tuple[str, ...]:  # type: ignore[override]
-        return tuple(name for name in _VARIABLES if name != _RAIN)
+        return tuple(name for name in self._names if name not in _INPUTS)
 
     def get_var_grid(self, name: str) -> int:
-        return _variable(name).grid
+        return self._variable(name).grid
 
     def get_var_type(self, name: str) -> str:
         return str(self.get_value_ptr(name).dtype)
 
     def get_var_units(self, name: str) -> str:
-        return _variable(name).units
+        return self._variable(name).units
 
     def get_var_itemsize(self, name: str) -> int:
         return self.get_value_ptr(name).itemsize
@@ -112,7 +127,7 @@ class Bmi(bmipy.Bmi):
         return self.get_value_ptr(name).nbytes
 
     def get_var_location(self, name: str) -> str:
-        _variable(name)
+        self._variable(name)
         return "node"
 
     def get_current_time(self) -> float:
@@ -136,7 +151,7 @@ class Bmi(bmipy.Bmi):
         return dest
 
     def get_value_ptr(self, name: str) -> np.ndarray:
-        _variable(name)
+        self._variable(name)
         return self._values[name] if self._running else _uninitialised()
 
     def get_value_at_indices(self, name: str, dest: np.ndarray, inds: np.ndarray) -> np.ndarray:
@@ -150,11 +165,13 @@ class Bmi(bmipy.Bmi):
     def set_value_at_indices(self, name: str, inds: np.ndarray, src: np.ndarray) -> None:
         values = self.get_value_ptr(name)
         if name not in self.get_input_var_names():
-            raise InputError(f"{name} is an output. Only {_RAIN} can be set.")
+            raise InputError(
+                f"{name} is an output. Only {' and '.join(self.get_input_var_names())} can be set."
+            )
         changed = values.copy()
         changed[inds] = src
-        self._stepper.hold_rain(changed.reshape(self._case.bed.shape)[::-1])
-        values[:], self._shown_rain = changed, changed
+        self._stepper.hold(_VARIABLES[name].name, changed.reshape(self._case.bed.shape)[::-1])
+        values[:], self._shown[name] = changed, changed
 
     def get_grid_type(self, grid: int) -> str:
         return "uniform_rectilinear" if self._shape(grid) else "scalar"
@@ -221,15 +238,21 @@ class Bmi(bmipy.Bmi):
     def _show(self) -> None:
         """Refresh the arrays in place, so that pointers stay good."""
         values = self._stepper.values()
-        for name, variable in _VARIABLES.items():
-            self._values[name][:] = np.atleast_1d(values[variable.name])[::-1].ravel()
-        self._shown_rain = self._values[_RAIN].copy()
+        for name, shown in self._values.items():
+            shown[:] = np.atleast_1d(values[_VARIABLES[name].name])[::-1].ravel()
+        self._shown = {name: self._values[name].copy() for name in self.get_input_var_names()}
 
+    @property
+    def _names(self) -> list[str]:
+        """The variables of the case; or before there is one, those that every case has."""
+        return list(self._values) or [name for name, variable in _VARIABLES.items() if not variable.needs]
 
-def _variable(name: str) -> _Variable:
-    if name not in _VARIABLES:
-        raise InputError(f'There is no variable "{name}". {suggest(name, list(_VARIABLES))}')
-    return _VARIABLES[name]
+    def _variable(self, name: str) -> _Variable:
+        if name not in _VARIABLES:
+            raise InputError(f'There is no variable "{name}". {suggest(name, self._names)}')
+        if self._running and name not in self._values:
+            raise InputError(f"This case has no {name}. Give it {_VARIABLES[name].needs}.")
+        return _VARIABLES[name]
 
 
 def _fitting(name: str, array: np.ndarray, size: int) -> np.ndarray:

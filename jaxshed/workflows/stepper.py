@@ -1,4 +1,4 @@
-"""The nominal run of a case, a piece at a time, under rain that another program may supply."""
+"""The nominal run of a case, a piece at a time, under weather that another program may supply."""
 
 from contextlib import AbstractContextManager
 
@@ -10,13 +10,14 @@ from jaxtyping import Array, Float
 from jaxshed.case.case import Case
 from jaxshed.errors import InputError
 from jaxshed.numerics.arrays import as_float
-from jaxshed.physics.forcing.rain import Rain
+from jaxshed.physics.forcing.rain import AbstractRain, Rain
+from jaxshed.physics.model import Model
 from jaxshed.solvers.flood import Flood
 from jaxshed.solvers.simulate import make_plan, raise_on_failure
 from jaxshed.solvers.state import State
 
-_MOST_RAIN = 0.01
-"""In m/s, as for `rain.rate`. More is taken for a wrong unit."""
+_MOST_RATES = {"rain": 0.01, "evaporation": 1e-5}
+"""In m/s. More is taken for a wrong unit."""
 _ROUNDING = 1e-9
 """The share of a time by which a caller's clock may miss an output time and still mean it."""
 
@@ -34,17 +35,26 @@ class Stepper:
     def next_time(self) -> float:
         """The next output time; at the end of the run, one interval past it."""
         times = self.case.times
-        return float(times[times > self.time][0] if self.time < times[-1] else 2 * times[-1] - times[-2])
+        return float(
+            times[np.searchsorted(times, self.time, "right")]
+            if self.time < times[-1]
+            else 2 * times[-1] - times[-2]
+        )
 
-    def hold_rain(self, rates: Float[np.ndarray, "rows columns"]) -> None:
-        """From now on, replace the case's rain with `rates` in m/s. Cells outside the domain are ignored."""
+    def hold(self, name: str, rates: Float[np.ndarray, "rows columns"]) -> None:
+        """From now on, replace the case's "rain" or potential "evaporation" with `rates` in m/s.
+
+        Cells outside the domain are ignored.
+        """
         rates = np.where(np.isfinite(self.case.bed), rates, 0)
-        bad = ~((rates >= 0) & (rates <= _MOST_RAIN))
+        bad = ~((rates >= 0) & (rates <= _MOST_RATES[name]))
         if bad.any():
-            raise InputError(f"The rain holds {rates[bad][0]:g}. Give m/s, from 0 to {_MOST_RAIN}.")
+            raise InputError(
+                f"The {name} holds {rates[bad][0]:g}. Give m/s, from 0 to {_MOST_RATES[name]:g}."
+            )
         with self._precision():
-            rain = Rain.constant(rates, 2 * self.case.times[-1])
-        self._model = eqx.tree_at(lambda model: model.rain, self._model, rain)
+            held = Rain.constant(rates, 2 * self.case.times[-1])
+        self._model = eqx.tree_at(lambda model: _weather(model)[name], self._model, held)
 
     def advance(self, until: float) -> None:
         times = self.case.times
@@ -62,7 +72,7 @@ class Stepper:
                 self._state, self.time = raise_on_failure(plan.run(self._model, self._state)).state, end
 
     def values(self) -> dict[str, np.ndarray]:
-        """The present state in SI, north up, and the mean rain until the next output time."""
+        """The present state in SI, north up, and the mean weather until the next output time."""
         with self._precision():
             values = _values(self._flood(), self._state, as_float(self.next_time))
         return jax.device_get(values) | {"elevation": self.case.bed}
@@ -74,11 +84,19 @@ class Stepper:
         return jax.enable_x64(self.case.precision == "float64")
 
 
+def _weather(model: Model) -> dict[str, AbstractRain]:
+    potential = {} if model.evaporation is None else {"evaporation": model.evaporation.potential}
+    return {"rain": model.rain, **potential}
+
+
 @eqx.filter_jit
 def _values(flood: Flood, state: State, later: Array) -> dict[str, Array]:
     series, maps, model = flood.series(state), flood.maps(state), flood.model
     return {
-        "rain": model.rainfall(state.time, later) / (later - state.time),
+        **{
+            name: model.grid.fill(rates.depth(state.time, later)) / (later - state.time)
+            for name, rates in _weather(model).items()
+        },
         **{name: getattr(maps, name) for name in model.variables},
         "discharge": maps.discharge.sum(0),
         "outflow": series.discharge[0],
