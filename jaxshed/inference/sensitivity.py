@@ -10,7 +10,7 @@ from jaxtyping import Array
 from jaxshed.errors import InputError, NumericalError
 from jaxshed.physics.forcing.rain import ScaledRain
 from jaxshed.physics.model import Model
-from jaxshed.physics.parameters import MANNING
+from jaxshed.physics.parameters import INITIAL_STATES, PARAMETERS
 from jaxshed.solvers.base import AbstractSolver
 from jaxshed.solvers.simulate import Cells, Seconds, make_plan, raise_on_failure
 from jaxshed.solvers.state import Solution
@@ -32,7 +32,7 @@ def sensitivity(
     sites: Cells = (),
     solver: AbstractSolver | None = None,
 ) -> tuple[float, dict[str, np.ndarray]]:
-    """A figure, and its derivative with respect to each cell's roughness, soil and rain.
+    """A figure, and its derivative with respect to each cell's roughness, soil, evaporation and rain.
 
     Derivatives are in SI and zero outside the domain. That of "rain" is with respect to a factor on it.
 
@@ -47,7 +47,7 @@ def sensitivity(
     if not 0 <= site <= len(plan.sites):
         raise InputError(f"There is no site {site}. Add its cell to `sites`.")
     ones = jnp.ones_like(model.grid.bed)
-    fields = {name: ones * model.parameter(name) for name in (MANNING.name, *model.soil.parameter_names)}
+    fields = {name: ones * model.parameter(name) for name in mapped_parameters(model)}
     target = of if callable(of) else eqx.Partial(TARGETS[of], jnp.int32(site))
     found, value, solution = pull_back(
         eqx.Partial(_with_fields, model), fields | {"rain": ones}, plan, target
@@ -57,6 +57,11 @@ def sensitivity(
     if not all(np.isfinite(values).all() for values in maps.values()):
         raise NumericalError("The sensitivities are not finite. Try a shorter step, in float64.")
     return float(value), maps
+
+
+def mapped_parameters(model: Model) -> list[str]:
+    """Those of the roughness, the loss model, and any soil store and evaporation."""
+    return [name for name in model.parameter_names if PARAMETERS[name] not in INITIAL_STATES]
 
 
 def _with_fields(model: Model, fields: dict[str, Array]) -> Model:

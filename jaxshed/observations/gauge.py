@@ -8,6 +8,9 @@ from jaxtyping import Float
 from jaxshed.errors import InputError
 from jaxshed.physics.variables import VARIABLES
 
+_MOST_SATURATION = 1.5
+"""Noise takes a reading a little past 1. More is taken for per cent."""
+
 
 @dataclass(frozen=True, eq=False)
 class Gauge:
@@ -15,7 +18,7 @@ class Gauge:
 
     Args:
         site: The column of the series that it reads: 0 for the outlet, and then the `sites` in order.
-        measures: "discharge", "depth" or "infiltration".
+        measures: "discharge", "depth", "infiltration" or, with a soil store, "saturation" from 0 to 1.
         times: When it is read, in s, in any order. They are kept sorted.
         values: What it read, in SI. A NaN is a gap, and is dropped with its time. Without values the gauge
             narrows σ and leaves the mean.
@@ -44,6 +47,11 @@ class Gauge:
             raise InputError(
                 f"{self.label} has a negative noise, or none. No reading is exact: give a positive absolute "
                 "or relative error, and a correlation time of zero or more."
+            )
+        if self.measures == "saturation" and self.values is not None and (values > _MOST_SATURATION).any():
+            raise InputError(
+                f"{self.label} reads a saturation of {np.nanmax(values):.4g}, and a full soil has 1. Give "
+                'shares; or in a case, give the readings unit = "%".'
             )
         order = np.argsort(times, kind="stable")
         order = order[np.isfinite(values[order])]

@@ -8,6 +8,7 @@ from jaxtyping import ArrayLike, Float
 from jaxshed.errors import InputError
 from jaxshed.observations.gauge import Gauge
 from jaxshed.observations.noise import noise_of
+from jaxshed.physics.model import Model
 from jaxshed.solvers.simulate import Plan
 from jaxshed.solvers.state import Series
 
@@ -19,6 +20,18 @@ def check_sites(gauges: Sequence[Gauge], plan: Plan) -> None:
                 f"{gauge.label} is at site {gauge.site}, and there are {len(plan.sites)} besides the outlet. "
                 "Give 0 for the outlet, 1 for the first of `sites`, and so on."
             )
+
+
+def check_measures(measures: str, model: Model) -> None:
+    if measures not in model.variables:
+        raise _not_modelled(measures)
+
+
+def _not_modelled(measures: str) -> InputError:
+    return InputError(
+        f"A gauge of {measures} needs a soil store, and this model has none. Give soil.storage, or measure "
+        "something else."
+    )
 
 
 def in_span(gauge: Gauge, times: ArrayLike) -> np.ndarray:
@@ -38,7 +51,9 @@ def brackets(times: ArrayLike, at: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
 
 def read(gauge: Gauge, times: ArrayLike, series: Series) -> Float[np.ndarray, "reading *columns"]:
     """A series, or its derivatives along leading columns, at the gauge. It is linear between output times."""
-    values = np.asarray(getattr(series, gauge.measures), float)[..., gauge.site]
+    if (values := getattr(series, gauge.measures)) is None:
+        raise _not_modelled(gauge.measures)
+    values = np.asarray(values, float)[..., gauge.site]
     before, after, weight = brackets(times, gauge.times)
     return ((1 - weight) * values[..., before] + weight * values[..., after]).T
 

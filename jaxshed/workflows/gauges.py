@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxshed.inference.assimilation.condition import Conditioned
+from jaxshed.io.text import naming
 from jaxshed.observations.gauge import Gauge
 from jaxshed.observations.noise import reading_std
-from jaxshed.observations.readings import in_span, read
+from jaxshed.observations.readings import check_measures, in_span, read
 from jaxshed.observations.scores import rmse, scores
 from jaxshed.results.datasets import finite
 from jaxshed.results.summary import balance_summary
@@ -24,11 +25,16 @@ _BAND = ("mean", "std", "lower", "upper")
 
 
 def gauges_of(case: Case) -> list[Gauge]:
-    """The gauges that a run learns from: each up to its `until`, and without readings at each output time."""
+    """The gauges that a run learns from: each from the end of the warm-up to its `until`.
+
+    One without readings is read at each output time.
+    """
     gauges = []
     for index, site in enumerate(case.sites):
         if site.measures:
-            gauge = _record(case, index)
+            with naming(f'site "{site.name}"'):
+                check_measures(site.measures, case.model)
+                gauge = _record(case, index)
             gauge = gauge.select(gauge.times <= _until(site))
             gauges += [gauge] * bool(len(gauge.times))
     return gauges
@@ -77,7 +83,7 @@ def gauge_variables(case: Case, estimate: Estimate) -> dict[str, Any]:
             variables[f"{name}_prior"] = (("statistic", "time", "site"), values, about)
     roles = [_roles(case, index, estimate) for index, site in enumerate(case.sites) if site.readings]
     if roles:
-        about = {"long_name": "used, scored, spike, stuck, or outside the run"}
+        about = {"long_name": "used, scored, spike, stuck, warm-up, or outside the run"}
         variables["reading_role"] = ("reading", np.concatenate(roles), about)
     return variables
 
@@ -86,8 +92,12 @@ def _until(site: Site) -> float:
     return np.inf if site.until is None else site.until * (1 + 1e-12)
 
 
+def _in_warm_up(case: Case, times: np.ndarray) -> np.ndarray:
+    return (times >= 0) & (times < case.warm_up * (1 - 1e-12))
+
+
 def _record(case: Case, index: int) -> Gauge:
-    """All that a site read within the run."""
+    """All that a site read within the run, after the warm-up."""
     site, times, values = case.sites[index], case.times[1:], None
     if site.readings:
         kept = site.readings.times >= 0
@@ -96,13 +106,14 @@ def _record(case: Case, index: int) -> Gauge:
     gauge = Gauge(
         index, site.measures or "", times, values, noise.absolute, noise.relative, noise.time, site.name
     )
-    return gauge.select(in_span(gauge, case.times))
+    return gauge.select(in_span(gauge, case.times) & ~_in_warm_up(case, gauge.times))
 
 
 def _roles(case: Case, index: int, estimate: Estimate) -> np.ndarray:
     site = case.sites[index]
     times = site.readings.times if site.readings else np.zeros(0)
     roles = np.where(np.isin(times, _record(case, index).times), "scored", "outside")
+    roles = np.where(_in_warm_up(case, times), "warm-up", roles)
     for check in estimate.gauges if isinstance(estimate, Conditioned) else ():
         for role in ("used", "spike", "stuck") if check.gauge.site == index else ():
             roles[np.isin(times, check.gauge.times[getattr(check, role)])] = role

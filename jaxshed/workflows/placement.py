@@ -17,7 +17,7 @@ from jaxshed.case.footprint import inputs_need, propagation_of
 from jaxshed.case.limits import check_need
 from jaxshed.errors import InputError
 from jaxshed.inference.placement.footprint import placing
-from jaxshed.inference.placement.place import Placement, place
+from jaxshed.inference.placement.place import Placement, place, reading_times
 from jaxshed.io.rasters.map_unit import map_unit
 from jaxshed.io.text import naming, suggest
 from jaxshed.results.text import number
@@ -92,6 +92,7 @@ def propose_gauges(
             count,
             target=names.index(site),
             measures=measures,
+            since=case.warm_up,
             until=until,
             gauges=gauges_of(case),
             allowed=mask,
@@ -115,7 +116,7 @@ def placement_need(case: Case, until: float | str | None, allowed: str | os.Path
 
 def _need(case: Case, until: float | None, mask: np.ndarray | None) -> Need:
     candidates = np.isfinite(case.bed) & (True if mask is None else mask)
-    readings = int(np.sum(case.times[1:] <= (np.inf if until is None else until)))
+    readings = len(reading_times(case.times, case.warm_up, until))
     with propagation_of(case) as propagation:
         return inputs_need(case) + placing(
             propagation.space, propagation.plan, int(candidates.sum()), readings

@@ -12,7 +12,7 @@ from jaxshed.case.footprint import inputs_need, propagation_of
 from jaxshed.case.limits import check_need
 from jaxshed.case.settings import SI_UNITS
 from jaxshed.errors import InputError
-from jaxshed.inference.sensitivity import sensitivity
+from jaxshed.inference.sensitivity import mapped_parameters, sensitivity
 from jaxshed.io.folder import publish, saving_somewhere
 from jaxshed.io.text import suggest
 from jaxshed.physics.parameters import PARAMETERS
@@ -57,7 +57,7 @@ def case_sensitivity(case: Case, of: str = "peak", site: str = "outlet") -> Sens
             case.model, case.times, of, site=names.index(site), sites=case.cells, solver=case.solver
         )
     if case.model.soil.takes_nothing():
-        maps = {name: maps[name] for name in ("manning", "rain")}
+        maps = {name: maps[name] for name in maps if name not in case.model.soil.parameter_names}
     inside = np.isfinite(case.bed)
     return Sensitivity(case, of, site, value, {name: np.where(inside, maps[name], np.nan) for name in maps})
 
@@ -65,7 +65,7 @@ def case_sensitivity(case: Case, of: str = "peak", site: str = "outlet") -> Sens
 def sensitivity_need(case: Case) -> Need:
     """The memory of `jaxshed sensitivity`. It varies maps of the roughness, the rain and the soil."""
     with propagation_of(case) as propagation:
-        sizes = propagation.sizes._replace(errors=(2 + len(case.model.soil.parameter_names)) * case.bed.size)
+        sizes = propagation.sizes._replace(errors=(1 + len(mapped_parameters(case.model))) * case.bed.size)
         return inputs_need(case) + sizes.adjoint(case.model, propagation.plan)
 
 

@@ -20,7 +20,7 @@ from jaxshed.numerics.arrays import as_float
 from jaxshed.numerics.time_loop import Progress
 from jaxshed.observations.gauge import Gauge
 from jaxshed.observations.noise import noise_of, reading_std
-from jaxshed.observations.readings import Whitener, check_sites, in_span
+from jaxshed.observations.readings import Whitener, check_measures, check_sites, in_span
 from jaxshed.physics.model import Model
 from jaxshed.solvers.base import AbstractSolver
 from jaxshed.solvers.simulate import Cells, Plan, Seconds, make_plan
@@ -71,20 +71,23 @@ def place(
     solver: AbstractSolver | None = None,
     sites: Cells = (),
     progress: Progress | None = None,
+    since: float = 0.0,
 ) -> Placement:
     """Choose `count` cells for gauges with the default noise. Other arguments are those of `propagate`.
 
     Args:
         target: A site, whose peak discharge is meant (0 is the outlet). Or a function of a `Solution` that
             JAX can differentiate, such as `lambda run: jnp.sum(weights * run.max_depth)`.
-        measures, until: What the new gauges read, at each output time up to `until`.
+        measures, since, until: What the new gauges read, at each output time from `since` to `until`.
         gauges: Those that exist. Their times and noise count, and their values do not.
         allowed: A mask of the cells that may take a gauge.
     """
     plan = make_plan(model, times, solver, sites, None)
     times = np.asarray(plan.times, float)
     space = ErrorSpace(model, uncertainty, times[-1])
-    new = Gauge(0, measures, times[(times > 0) & (times <= (np.inf if until is None else until))])
+    new = Gauge(0, measures, reading_times(times, since, until))
+    for gauge in (new, *gauges):
+        check_measures(gauge.measures, model)
     free = _free_cells(model, plan, allowed, [gauge for gauge in gauges if gauge.measures == measures])
     check_sites(gauges, plan)
     _check(space, plan, new, count, int(free.sum()), target)
@@ -130,6 +133,10 @@ def place(
             f"For lack of memory, new gauges read one output time in {stride}, which understates their worth."
         )
     return _choose(found, slopes.astype(float), existing, read, times, count, free, warnings)
+
+
+def reading_times(times: np.ndarray, since: float, until: float | None) -> np.ndarray:
+    return times[(times > 0) & (times >= since) & (times <= (np.inf if until is None else until))]
 
 
 def _choose(
@@ -211,6 +218,9 @@ def _check(space: ErrorSpace, plan: Plan, new: Gauge, count: int, free: int, tar
             f"cells or {MOST_GAUGES}."
         )
     if not len(new.times):
-        raise InputError("until is before the first output time, so a gauge would read nothing. Raise it.")
+        raise InputError(
+            "until is before the first output time, or within the warm-up, so a gauge would read nothing. "
+            "Raise it."
+        )
     if not callable(target) and not 0 <= target <= len(plan.sites):
         raise InputError(f"target is site {target}. Give 0 for the outlet, or up to {len(plan.sites)}.")
