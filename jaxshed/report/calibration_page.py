@@ -1,6 +1,7 @@
 """A calibration in words and figures, for the terminal and as a page."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import cycle
 from typing import Any
 
@@ -9,10 +10,12 @@ from markupsafe import Markup
 
 from jaxshed.case.case import Case
 from jaxshed.physics.parameters import PARAMETERS
-from jaxshed.report.charts import BLACK, BLUE, GREY, ORANGE, PALETTE, SKY, Panel, Trace, chart
+from jaxshed.report.charts import BLACK, BLUE, GREY, ORANGE, PALETTE, Panel, Trace, chart
 from jaxshed.report.page import Section, grid, notices, page, table
+from jaxshed.report.time_charts import MOST_WIDE, Span, largest_storms, rain_panel, time_chart
 from jaxshed.results.parameters_file import in_unit
 from jaxshed.results.text import number
+from jaxshed.results.timeline import Timeline, duration
 from jaxshed.results.variables import VARIABLES
 
 Summary = Mapping[str, Any]
@@ -30,7 +33,8 @@ def calibration_page(summary: Summary, cases: Sequence[Case]) -> str:
     sections = [
         Section("Parameters", [parameters, notices(summary["warnings"])]),
         Section("What the data can tell", [*summary["statements"], *_correlations(summary)]),
-        _records(summary, dict(zip(events, cases, strict=True))),
+        _records(summary, named := dict(zip(events, cases, strict=True))),
+        _storms(summary, named),
         _totals(summary),
         Section("The search", [_history(summary), f"Versions: {versions}."]),
     ]
@@ -93,10 +97,12 @@ def _correlations(summary: Summary) -> list[str]:
 
 def _records(summary: Summary, cases: Mapping[str, Case]) -> Section:
     records, rows = summary["records"], []
+    is_long = any(_timeline(cases[record["event"]]).is_long for record in records)
     for record in records:
         cells = [_score(record["scores"][stage][score]) for score in ("nse", "kge") for stage in _STAGES]
         peak, late = (record["scores"]["fitted"][key] for key in ("peak_error", "timing_error_s"))
-        cells += ["–" if peak is None else f"{100 * peak:+.0f}", "–" if late is None else f"{late / 60:+.3g}"]
+        cells.append("–" if peak is None else f"{100 * peak:+.0f}")
+        cells.append("–" if late is None else duration(late) if is_long else f"{late / 60:+.3g}")
         rows.append([f"{record['event']}, {record['measures']} at {record['site']}", *cells])
     header = [
         "",
@@ -105,32 +111,61 @@ def _records(summary: Summary, cases: Mapping[str, Case]) -> Section:
         "KGE, prior",
         "KGE, fitted",
         "Peak error [%]",
-        "Peak late by [min]",
+        "Peak late by" if is_long else "Peak late by [min]",
     ]
-    charts = [_record_chart(record, cases[record["event"]]) for record in records[:_MOST_CHARTS]]
-    parts: list[str] = (
-        [charts[0] if len(charts) == 1 else grid(charts), table(header, rows)] if records else []
-    )
+    wide = len(records) == 1 or (is_long and len(records) <= MOST_WIDE)
+    charts = [
+        _record_chart(f"{r['event']}: {r['site']}", r, cases[r["event"]], wide=wide)
+        for r in records[:_MOST_CHARTS]
+    ]
+    parts: list[str] = [*(charts if wide else [grid(charts)]), table(header, rows)] if records else []
     if len(records) > _MOST_CHARTS:
         parts.append(f"The first {_MOST_CHARTS} records are drawn. calibration.json holds them all.")
     return Section("Readings", parts)
 
 
-def _record_chart(record: Summary, case: Case) -> Markup:
-    minutes, variable = np.array(record["time_s"]) / 60, VARIABLES[record["measures"]]
-    during = case.times[:-1] <= record["time_s"][-1]
-    rates = case.hyetograph / np.diff(case.times) * 3.6e6
-    rain = Trace("Rain", case.times[1:][during] / 60, rates[during], style="bars", colour=SKY)
+def _storms(summary: Summary, cases: Mapping[str, Case]) -> Section:
+    """The highest floods of each long record, enlarged."""
+    records = [r for r in summary["records"] if r["measures"] in ("discharge", "depth")]
+    charts = []
+    for record in [r for r in records if _timeline(cases[r["event"]]).is_long][:MOST_WIDE]:
+        case, times = cases[record["event"]], np.array(record["time_s"])
+        even = case.times[case.times <= times[-1] + np.diff(case.times).max()]
+        observed, fitted = (np.array(record[key]) for key in ("observed", "fitted"))
+        # Across a gap, a line from the last reading to the next would pass for a flood.
+        since = even - times[(np.searchsorted(times, even, "right") - 1).clip(0)]
+        is_read = (since >= 0) & (since <= 2 * np.median(np.diff(times, prepend=0)))
+        flows = [(even, np.where(is_read, np.interp(even, times, fitted), fitted.min()))]
+        timeline = _timeline(case, record)
+        for peak, span in largest_storms(timeline, [*flows, (times, observed)]).items():
+            charts.append(_record_chart(f"{record['site']}, {timeline.moment(peak)}", record, case, span))
+    return Section("The largest storms", [grid(charts)] * bool(charts))
+
+
+def _timeline(case: Case, record: Summary | None = None) -> Timeline:
+    """A long case's charts end with a record's last reading, unless they would then be in minutes."""
+    whole = Timeline(float(case.times[-1]), case.start, case.warm_up)
+    read = replace(whole, end=min(record["time_s"][-1], whole.end)) if record else whole
+    return read if read.is_long or not whole.is_long else whole
+
+
+def _record_chart(
+    title: str, record: Summary, case: Case, span: Span | None = None, *, wide: bool = False
+) -> Markup:
+    timeline, times = _timeline(case, record), np.array(record["time_s"])
+    count = len(case.hyetograph) if timeline.is_long else int(np.sum(case.times[:-1] <= times[-1]))
+    rates = (case.hyetograph / np.diff(case.times))[:count]
+    shown = span or ((0, timeline.end) if timeline.is_long else None)
     traces = [
-        Trace("Prior", minutes, np.array(record["prior"]), style="dashed", colour=GREY),
-        Trace("Fitted", minutes, np.array(record["fitted"])),
-        Trace("Observed", minutes, np.array(record["observed"]), style="points", colour=BLACK),
+        Trace("Prior", times, np.array(record["prior"]), style="dashed", colour=GREY, at_readings=True),
+        Trace("Fitted", times, np.array(record["fitted"]), at_readings=True),
+        Trace("Observed", times, np.array(record["observed"]), style="points", colour=BLACK),
     ]
     panels = [
-        Panel("Rain", "mm/h", [rain], hanging=True),
-        Panel(record["measures"].capitalize(), variable.symbol, traces),
+        rain_panel(timeline, case.times[: count + 1], rates, shown),
+        Panel(record["measures"].capitalize(), VARIABLES[record["measures"]].symbol, traces),
     ]
-    return chart(f"{record['event']}: {record['site']}", "Time", "min", panels)
+    return time_chart(title, timeline, panels, span, wide=wide)
 
 
 def _totals(summary: Summary) -> Section:

@@ -14,7 +14,8 @@ from jaxshed.report.maps import Basemap, Layer
 from jaxshed.report.page import Section, notices, page, table
 from jaxshed.results.datasets import grid_mapping
 from jaxshed.results.formats import map_file
-from jaxshed.results.text import duration, number, run_name
+from jaxshed.results.text import number, run_name
+from jaxshed.results.timeline import duration
 from jaxshed.workflows.placement import Proposal
 
 PLACEMENT_FILES = ("placement.html", "gauge_worth.tif", "placement.json", "gauges.csv")
@@ -58,9 +59,11 @@ def placement_page(proposal: Proposal) -> str:
             "Existing gauges", [table(["Gauge", "Rise of σ without it [m³/s]"], existing)] * bool(existing)
         ),
     ]
+    when = f"for the first {duration(proposal.until)}"
+    if warm_up := proposal.case.warm_up:
+        when = f"from {duration(warm_up)} to {duration(proposal.until)}"
     subtitle = (
-        f"Gauges of {gauges[0].measures}, read for the first {duration(proposal.until)}, that most narrow "
-        f"the peak discharge at {proposal.site}"
+        f"Gauges of {gauges[0].measures}, read {when}, that most narrow the peak discharge at {proposal.site}"
     )
     return page(run_name(proposal.case.path), subtitle, sections)
 

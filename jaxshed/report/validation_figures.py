@@ -5,6 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxshed.report.charts import BLACK, BLUE, GREY, VERMILION
+from jaxshed.results.plots import label_times
+from jaxshed.results.timeline import Timeline
 from jaxshed.uncertainty.validation import wet_spreads
 from jaxshed.workflows.validation import Validation, shown
 
@@ -35,18 +37,18 @@ def densities(validation: Validation) -> Figure:
 
 def draw_members(ax: Axes, validation: Validation) -> None:
     estimate, summary = validation.estimate, validation.summary
-    minutes = np.asarray(estimate.nominal.times) / 60
+    timeline = Timeline.of(summary)
+    x = timeline.positions(estimate.nominal.times)
     members = np.asarray(validation.ensemble.members.discharge)[:MOST_DRAWN, :, 0]
     lower, mean, upper = (
         part.series.discharge[:, 0] for part in (estimate.lower, estimate.mean, estimate.upper)
     )
-    ax.plot(minutes, members.T, color=GREY, alpha=0.25, linewidth=0.5)[0].set_label(f"{len(members)} members")
+    ax.plot(x, members.T, color=GREY, alpha=0.25, linewidth=0.5)[0].set_label(f"{len(members)} members")
     label = f"{100 * summary['level']:g} % band, {summary['method']}"
-    ax.fill_between(minutes, lower, upper, color=BLUE, alpha=0.25, zorder=3, label=label)
-    ax.plot(minutes, mean, color=BLUE, zorder=4, label="Best estimate")
-    ax.set(
-        xlabel="Time [min]", ylabel="Outflow [m³/s]", title=f"Coverage {shown(summary['coverage'], 100)} %"
-    )
+    ax.fill_between(x, lower, upper, color=BLUE, alpha=0.25, zorder=3, label=label)
+    ax.plot(x, mean, color=BLUE, zorder=4, label="Best estimate")
+    label_times(ax, timeline)
+    ax.set(ylabel="Outflow [m³/s]", title=f"Coverage {shown(summary['coverage'], 100)} %")
     ax.margins(x=0)
     ax.set_ylim(0, 1.3 * float(max(members.max(), upper.max())) or 1)
     ax.legend(frameon=False, fontsize="small", loc="upper left")
@@ -91,8 +93,9 @@ def draw_density(ax: Axes, validation: Validation, site: int, time: int) -> None
         scores = np.linspace(max(-4, -mean / std), 4, 200)
         normal = np.exp(-(scores**2) / 2) / (std * np.sqrt(2 * np.pi))
         ax.plot(mean + std * scores, normal, color=BLUE, label=f"Propagated, σ {shown(std)}")
-    minutes = float(np.asarray(estimate.nominal.times)[time]) / 60
-    ax.set_title(f"{list(validation.summary['sites'])[site]}, {minutes:.4g} min", parse_math=False)
+    timeline, seconds = Timeline.of(validation.summary), float(np.asarray(estimate.nominal.times)[time])
+    moment = timeline.moment(seconds) if timeline.is_long else f"{seconds / 60:.4g} min"
+    ax.set_title(f"{list(validation.summary['sites'])[site]}, {moment}", parse_math=False)
     ax.set(xlabel="Depth [mm]", ylabel="Density [1/mm]")
     ax.margins(y=0.3)
     ax.legend(frameon=False, fontsize="small", loc="upper right")

@@ -14,11 +14,13 @@ from matplotlib.figure import Figure
 
 from jaxshed.io.folder import publish, saving_somewhere
 from jaxshed.io.writers import write_json
-from jaxshed.report.charts import VERMILION, Panel, Trace, chart
+from jaxshed.report.charts import VERMILION, Panel, Trace
 from jaxshed.report.page import Section, cards, grid, notices, page, table
 from jaxshed.report.run.site_sections import MOST_SITES
+from jaxshed.report.time_charts import time_chart
 from jaxshed.report.validation_figures import comparison, densities
-from jaxshed.results.text import duration, percent
+from jaxshed.results.text import percent
+from jaxshed.results.timeline import Timeline
 from jaxshed.uncertainty.validation import FLOWING, WET_DEPTH
 from jaxshed.workflows.validation import Validation, headlines, shown
 
@@ -59,7 +61,7 @@ def validation_page(validation: Validation, compared: bytes, density: bytes) -> 
 
 
 def _bands(validation: Validation, site: int, name: str) -> Markup:
-    minutes = np.asarray(validation.estimate.nominal.times) / 60
+    times = np.asarray(validation.estimate.nominal.times, float)
     traces = []
     for label, estimate, style in (
         ("Propagated", validation.estimate, {}),
@@ -68,8 +70,8 @@ def _bands(validation: Validation, site: int, name: str) -> Markup:
         lower, mean, upper = (
             p.series.discharge[:, site] for p in (estimate.lower, estimate.mean, estimate.upper)
         )
-        traces.append(Trace(label, minutes, mean, (lower, upper), **style))  # type: ignore[arg-type]
-    return chart(name, "Time", "min", [Panel("Discharge", "m³/s", traces)])
+        traces.append(Trace(label, times, mean, (lower, upper), **style))  # type: ignore[arg-type]
+    return time_chart(name, Timeline.of(validation.summary), [Panel("Discharge", "m³/s", traces)])
 
 
 def _coverage_table(summary: Mapping[str, Any]) -> Markup:
@@ -97,7 +99,7 @@ def _peak_table(summary: Mapping[str, Any]) -> Markup:
 
 def _depth_table(summary: Mapping[str, Any]) -> Markup:
     groups = [("Greatest depth", summary["max_depth"]), ("All map times", summary["depth"])]
-    groups += [(duration(found["time_s"]), found) for found in summary["depth_by_time"]]
+    groups += [(Timeline.of(summary).moment(found["time_s"]), found) for found in summary["depth_by_time"]]
     rows = [
         [
             label,

@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.colors import LightSource, PowerNorm
+from matplotlib.dates import ConciseDateFormatter
 
 from jaxshed.errors import InputError
 from jaxshed.results.datasets import map_unit_of, transform_of
-from jaxshed.results.text import band_name, duration
+from jaxshed.results.text import band_name
+from jaxshed.results.timeline import Timeline
 from jaxshed.results.variables import VARIABLES, series_names
 
 if TYPE_CHECKING:
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 
 _MOST_PIXELS = 2000
 """Along the longer side of a fine map."""
+_MANY_READINGS = 150
 
 
 def plot_series(
@@ -37,23 +40,37 @@ def plot_series(
     _require("variable", variable, series_names(series))
     ax = ax or _new_axes()
     values = series[variable].sel(site=site)
-    minutes = values["time"] / 60
+    timeline = Timeline.of(summary)
+    x = timeline.positions(values["time"])
     # A legend parses its labels as mathtext, whatever the artist's own setting.
-    (line,) = ax.plot(minutes, values.sel(statistic="mean"), **{"label": site.replace("$", r"\$"), **style})
+    (line,) = ax.plot(x, values.sel(statistic="mean"), **{"label": site.replace("$", r"\$"), **style})
     if band_name(summary):
         lower, upper = values.sel(statistic=["lower", "upper"])
-        ax.fill_between(minutes, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
+        ax.fill_between(x, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
     if summary["sites"][site]["measures"] == variable:
         readings = readings.loc[0 : float(values["time"][-1])]
-        ax.plot(readings.index / 60, readings, ".", color=line.get_color())
-    ax.set(xlabel="Time [min]", ylabel=_label(variable))
+        marks: dict[str, Any] = {"color": line.get_color()}
+        if timeline.is_long and len(readings) > _MANY_READINGS:
+            marks = {"color": "black", "markersize": 2, "zorder": line.get_zorder() - 0.1}
+        ax.plot(timeline.positions(readings.index), readings, ".", **marks)
+    label_times(ax, timeline)
+    ax.set_ylabel(_label(variable))
     return ax
+
+
+def label_times(ax: Axes, timeline: Timeline) -> None:
+    """Label an x axis that has the timeline's `positions`, and shade the warm-up."""
+    ax.set_xlabel(timeline.label)
+    if timeline.warm_up:
+        ax.axvspan(*timeline.positions([0, timeline.warm_up]), color="0.9", linewidth=0, zorder=0)
+    if timeline.origin is not None:
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
 
 
 def plot_field(
     fields: xr.Dataset,
     fine: FineMaps | None,
-    sites: Mapping[str, Any],
+    summary: Mapping[str, Any],
     variable: str,
     at: dict[str, Any],
     ax: Axes | None,
@@ -67,7 +84,7 @@ def plot_field(
     ax = ax or _new_axes()
     field = fields[variable]
     if field.ndim == 3:
-        field, title = _one_map(field, at[str(field.dims[0])])
+        field, title = _one_map(field, at[str(field.dims[0])], Timeline.of(summary))
         ax.set_title(title, parse_math=False)
     transform = transform_of(fields)
     west, north = transform.c, transform.f
@@ -81,7 +98,7 @@ def plot_field(
         defaults["norm"] = PowerNorm(0.5, style.pop("vmin", 0), style.pop("vmax", float(field.max()) or 1))
     image = ax.imshow(field, extent=extent, **(defaults | style))
     ax.figure.colorbar(image, ax=ax, label=_label(variable))
-    for name, site in sites.items():
+    for name, site in summary["sites"].items():
         ax.plot(
             site["x"], site["y"], "o", color="white", markeredgecolor="black", markersize=5, clip_on=False
         )
@@ -93,7 +110,7 @@ def plot_field(
     return ax
 
 
-def _one_map(field: xr.DataArray, wanted: Any) -> tuple[xr.DataArray, str]:
+def _one_map(field: xr.DataArray, wanted: Any, timeline: Timeline) -> tuple[xr.DataArray, str]:
     """The map at a time, level or source, and its title."""
     dimension = str(field.dims[0])
     if wanted is None:
@@ -104,7 +121,7 @@ def _one_map(field: xr.DataArray, wanted: Any) -> tuple[xr.DataArray, str]:
         _require(dimension, wanted, field[dimension].values.tolist())
         field = field.sel({dimension: wanted})
     at = field[dimension].item()
-    return field, duration(at) if dimension == "time" else f"{at:g} m" if dimension == "level" else at
+    return field, timeline.moment(at) if dimension == "time" else f"{at:g} m" if dimension == "level" else at
 
 
 def colour_map(variable: str) -> str:

@@ -70,7 +70,10 @@ class Results:
     def plot(
         self, site: str = "outlet", variable: str = "discharge", *, ax: Axes | None = None, **style: Any
     ) -> Axes:
-        """Draw a series and its band against minutes. `style` goes to `Axes.plot`."""
+        """Draw a series and its band against minutes; or for over three days, against dates or else days.
+
+        `style` goes to `Axes.plot`.
+        """
         from jaxshed.results.plots import plot_series
 
         return plot_series(self.series, self.summary, self.readings(site), site, variable, ax, style)
@@ -93,7 +96,7 @@ class Results:
         from jaxshed.results.plots import plot_field
 
         at = {"time": time, "level": level, "source": source}
-        return plot_field(self.fields, self.fine, self.summary["sites"], variable, at, ax, style)
+        return plot_field(self.fields, self.fine, self.summary, variable, at, ax, style)
 
     def __repr__(self) -> str:
         return "\n".join([overview(self.summary), *warning_lines(self.summary["warnings"])])

@@ -30,6 +30,8 @@ def summarise(case: Case, estimate: Estimate, timing: Timing) -> dict[str, Any]:
         "area_km2": case.area / 1e6,
         "coordinate_unit": map_unit(case.crs).udunits,
         "start": start_of(case),
+        "duration_s": float(case.times[-1]),
+        "warm_up_s": case.warm_up,
         "precision": case.precision,
         "steps": int(estimate.nominal.steps),
         "warnings": [*case.warnings, *estimate.warnings],

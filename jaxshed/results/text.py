@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxshed.results.timeline import Timeline
+
 
 class Answer(NamedTuple):
     """One figure that people decide on. `band` is empty where the run has no uncertainty."""
@@ -39,11 +41,6 @@ def percent(share: float) -> str:
     return "> 99 %" if 0.995 <= share < 1 - 1e-12 else f"{round(100 * share)} %"
 
 
-def duration(seconds: float) -> str:
-    unit, size = ("s", 1) if 0 < seconds < 60 else ("min", 60) if seconds < 6 * 3600 else ("h", 3600)
-    return f"{seconds / size:.4g} {unit}"
-
-
 def run_name(path: Path | None) -> str:
     """The stem of the case file; or the name of its folder, where the stem says nothing."""
     if path is None:
@@ -59,11 +56,13 @@ def band_name(summary: Mapping[str, Any]) -> str:
 
 def answers(summary: Mapping[str, Any], site: str) -> list[Answer]:
     """Peak, time of peak and volume at a site."""
-    found = []
+    found, timeline = [], Timeline.of(summary)
     for key, label, unit, scale in _ANSWERS:
-        mean, lower, upper = (
-            number(summary["sites"][site][key][s] * scale) for s in ("mean", "lower", "upper")
-        )
+        values = [summary["sites"][site][key][s] for s in ("mean", "lower", "upper")]
+        mean, lower, upper = (number(value * scale) for value in values)
+        if key == "peak_time_s" and timeline.is_long:
+            unit, (mean, lower, upper) = "", map(timeline.moment, values)
+            upper = upper.removeprefix(lower[: len("2013-05-19 ")]) if timeline.start else upper
         if key == "peak_time_s" and summary["sites"][site]["peak_m3s"]["upper"] == 0:
             found.append(Answer(label, "–", unit, ""))
         else:
@@ -78,7 +77,7 @@ def overview(summary: Mapping[str, Any]) -> str:
     ]
     for answer in answers(summary, "outlet"):
         band = f"  ({band_name(summary)} {answer.band})" if answer.band else ""
-        lines.append(f"  {answer.label:<15} {answer.value} {answer.unit}{band}")
+        lines.append(f"  {answer.label:<15} {answer.value} {answer.unit}".rstrip() + band)
     timing = summary["timing"]
     lines.append(
         f"Uncertainty: {summary['uncertainty']['method']}. "

@@ -11,6 +11,7 @@ from jaxshed.case.footprint import inputs_need, propagation_of
 from jaxshed.case.limits import check_need
 from jaxshed.case.settings import case_name
 from jaxshed.errors import InputError
+from jaxshed.results.datasets import start_of
 from jaxshed.results.summary import versions
 from jaxshed.results.text import number, run_name, warning_lines
 from jaxshed.runtime.need import Need
@@ -112,6 +113,8 @@ def score(
     summary = {
         "format_version": FORMAT_VERSION,
         "name": run_name(case.path),
+        "start": start_of(case),
+        "duration_s": float(case.times[-1]),
         "method": estimate.method,
         "reason": estimate.reason,
         "level": case.level,

@@ -1,4 +1,3 @@
-import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -14,33 +13,6 @@ from jaxshed.report.run.save import save_results
 from jaxshed.results.files import load_results
 from jaxshed.results.text import number
 from jaxshed.workflows.run import run
-
-
-@pytest.fixture(scope="module")
-def browser():
-    path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if path is None:
-        pytest.skip("Chromium is not installed")
-    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path)
-
-
-@pytest.fixture
-def show(browser, tmp_path):
-    """Opens a page, and afterwards fails the test if it logged an error or asked for anything."""
-    tab, faults, file = browser.new_page(offline=True), [], tmp_path / "report.html"
-    tab.on("console", lambda message: faults.append(message.text))
-    tab.on("pageerror", faults.append)
-    tab.on("request", lambda r: r.url.startswith(("data:", file.as_uri())) or faults.append(r.url))
-
-    def show(text):
-        file.write_text(text, encoding="utf-8")
-        tab.goto(file.as_uri())
-        return tab
-
-    yield show
-    tab.close()
-    assert faults == []
 
 
 def test_the_slider_changes_depth_and_sigma(show):

@@ -8,12 +8,14 @@ from jaxshed.report.page import Section
 from jaxshed.report.run.site_sections import share_charts, share_table, source_label, threshold_table
 from jaxshed.results.plots import colour_map
 from jaxshed.results.results import Results
-from jaxshed.results.text import band_name, duration
+from jaxshed.results.text import band_name
+from jaxshed.results.timeline import Timeline
 
 MOST_MAPS = 8
 """Of levels, and of sources."""
 _CHANCES = (1, 5, 25, 50, 75, 95)
 _SHARES = (5, 20, 40, 60, 80)
+_SATURATIONS = (0, 0.2, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.99)
 
 
 class MapSheets:
@@ -38,9 +40,8 @@ def depth_maps(results: Results, sheets: MapSheets) -> Section:
         return [Layer(titles[key], "m", fields[key].values.reshape(shape), colour_map(key)) for key in titles]
 
     fields = results.fields
-    labels = [duration(time) for time in fields["time"].values]
     wettest = int(np.nansum(fields["depth"].values, axis=(1, 2)).argmax())
-    in_time = sheets.cells.draw(layers(fields, "depth", "depth"), labels, wettest)
+    in_time = sheets.cells.draw(layers(fields, "depth", "depth"), _times(results), wettest)
     greatest = sheets.finest.draw(layers(sheets.finest_fields, "max_depth", "greatest depth"))
     parts: list[str] = [in_time, greatest]
     if sheets.has_pixels:
@@ -51,6 +52,24 @@ def depth_maps(results: Results, sheets: MapSheets) -> Section:
         parts = [greatest, note, in_time]
     key = "North is up. Each colour starts at the value under its left edge; smaller values are left clear."
     return Section("Maps", [*parts, key])
+
+
+def saturation_maps(results: Results, sheets: MapSheets) -> Section:
+    """Empty for a run without a soil store."""
+    fields = results.fields
+    if "saturation" not in fields:
+        return Section("", [])
+    values = fields["saturation"].values
+    layers = [Layer("Saturation", "", values, colour_map("saturation"), _SATURATIONS)]
+    if band_name(results.summary):
+        layers.append(
+            Layer("σ of saturation", "", fields["saturation_std"].values, colour_map("saturation_std"))
+        )
+    note = "The share of the soil store that is full. Where it is 1, all rain runs off."
+    if "fine_maps" in results.summary:
+        note += " Each cell shows the mean over its ground, so its valley floor may be full sooner."
+    wettest = int(np.nansum(values, axis=(1, 2)).argmax())
+    return Section("Soil saturation", [sheets.cells.draw(layers, _times(results), wettest), note])
 
 
 def exceedance(results: Results, sheets: MapSheets) -> Section:
@@ -93,6 +112,10 @@ def attribution(results: Results, sheets: MapSheets) -> Section:
         if layers and slight:
             parts.append(f"Under {_SHARES[0]} % nearly everywhere, and not drawn: {', '.join(slight)}.")
     return Section("Where the uncertainty comes from", parts)
+
+
+def _times(results: Results) -> list[str]:
+    return list(map(Timeline.of(results.summary).moment, results.fields["time"].values))
 
 
 def _small_maps(basemap: Basemap, layers: list[Layer]) -> list[str]:

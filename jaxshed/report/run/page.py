@@ -6,10 +6,12 @@ from typing import Any
 from jaxshed.physics.variables import BALANCE
 from jaxshed.report.page import Section, cards, columns, notices, page, table
 from jaxshed.report.run.gauge_sections import conditioning
-from jaxshed.report.run.map_sections import MapSheets, attribution, depth_maps, exceedance
+from jaxshed.report.run.map_sections import MapSheets, attribution, depth_maps, exceedance, saturation_maps
 from jaxshed.report.run.site_sections import hydrographs, scores
+from jaxshed.report.run.storm_section import storms
 from jaxshed.results.results import Results
-from jaxshed.results.text import answers, band_name, duration, number, percent
+from jaxshed.results.text import answers, band_name, number, percent
+from jaxshed.results.timeline import duration
 from jaxshed.solvers.state import WaterBalance
 
 
@@ -26,9 +28,10 @@ def run_page(results: Results) -> str:
     sections = [
         answer(summary),
         hydrographs(results),
+        storms(results),
         conditioning(results),
         scores(summary),
-        *(section(results, maps) for section in (depth_maps, exceedance, attribution)),
+        *(section(results, maps) for section in (depth_maps, saturation_maps, exceedance, attribution)),
         water_balance(summary),
         settings(summary),
     ]
@@ -37,9 +40,16 @@ def run_page(results: Results) -> str:
 
 def answer(summary: Mapping[str, Any]) -> Section:
     band = band_name(summary)
-    figures = [(a.label, a.value, a.unit, a.band and f"{band}: {a.band}") for a in answers(summary, "outlet")]
+    figures = []
+    for label, value, unit, ends in answers(summary, "outlet"):
+        # Of a date and its hour, only the date is set large.
+        large, _, small = f"{value} {unit}".strip().partition(" ")
+        figures.append((label, large, small, ends and f"{band}: {ends}"))
     note = method(summary) if band else "No uncertainty was propagated, so these figures have no bands."
     parts = [cards(figures), notices(summary["warnings"]), note]
+    outlet, warm_up = summary["sites"]["outlet"], summary.get("warm_up_s", 0)
+    if outlet["peak_m3s"]["mean"] > 0 and outlet["peak_time_s"]["mean"] < warm_up:
+        parts.append("The peak falls in the warm-up, where the flow still depends on the state at the start.")
     if summary["settings"]["terrain"].get("outlet") is None:
         parts.append("The case has no terrain.outlet, so the outlet stands for all that leaves over the rim.")
     return Section("At the outlet", parts)

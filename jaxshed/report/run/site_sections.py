@@ -1,16 +1,18 @@
 """The parts of a run's report that follow its sites through time."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import cycle
 from typing import Any
 
 import numpy as np
 from markupsafe import Markup
 
-from jaxshed.report.charts import BLACK, GREEN, GREY, PALETTE, SKY, VERMILION, Panel, Trace, chart
+from jaxshed.report.charts import BLACK, GREEN, GREY, ORANGE, PALETTE, VERMILION, Panel, Trace
 from jaxshed.report.page import Section, grid, table
+from jaxshed.report.time_charts import MOST_WIDE, Span, rain_panel, round_intervals, time_chart
 from jaxshed.results.results import Results
 from jaxshed.results.text import answers, band_name, number, percent
+from jaxshed.results.timeline import Timeline, duration
 from jaxshed.results.variables import VARIABLES
 
 MOST_SITES = 25
@@ -19,13 +21,14 @@ _READINGS = {
     "Readings used": (["used"], BLACK),
     "Only scored": (["scored"], GREEN),
     "Rejected": (["spike", "stuck"], VERMILION),
+    "Read in the warm-up": (["warm-up"], ORANGE),
 }
 
 
 def hydrographs(results: Results) -> Section:
     summary = results.summary
     outlet, *others = summary["sites"]
-    parts: list[str] = [hydrograph(results, outlet)]
+    parts: list[str] = [hydrograph(results, outlet, wide=True)]
     flow = results.series["discharge"].sel(site=outlet, statistic="mean").values
     if flow[-1] == flow.max() > 1.001 * flow[-2]:
         parts.append(
@@ -36,8 +39,10 @@ def hydrographs(results: Results) -> Section:
             "The curve averages floods that peak at different times, so it stays below the expected peak."
         )
     if others:
-        parts.append(grid([hydrograph(results, site) for site in others[: MOST_SITES - 1]]))
-        header = ["Site", *(f"{a.label} [{a.unit}]" for a in answers(summary, outlet))]
+        wide = Timeline.of(summary).is_long and len(others) < MOST_WIDE
+        charts = [hydrograph(results, site, wide) for site in others[: MOST_SITES - 1]]
+        parts += charts if wide else [grid(charts)]
+        header = ["Site", *(f"{a.label} [{a.unit}]" if a.unit else a.label for a in answers(summary, outlet))]
         rows = [
             [site, *(f"{a.value} ({a.band})" if a.band else a.value for a in answers(summary, site))]
             for site in summary["sites"]
@@ -48,39 +53,52 @@ def hydrographs(results: Results) -> Section:
     return Section("Hydrographs", parts)
 
 
-def hydrograph(results: Results, site: str) -> Markup:
+def hydrograph(results: Results, site: str, wide: bool) -> Markup:
     """Discharge at a site under the hyetograph, and below it whatever else the site measures."""
-    rain = results.series["rain"][1:]
-    bars = Trace("Rain", rain["time"].values / 60, rain.values * 3.6e6, style="bars", colour=SKY)
-    variables = dict.fromkeys(["discharge", results.summary["sites"][site]["measures"] or "discharge"])
-    panels = [_panel(results, site, variable) for variable in variables]
-    return chart(site, "Time", "min", [Panel("Rain", "mm/h", [bars], hanging=True), *panels])
+    variables = ["discharge", results.summary["sites"][site]["measures"] or "discharge"]
+    # The outlet's own soil, in the channel, says little about the catchment's.
+    variables += ["saturation"] * ("saturation" in results.series and site != "outlet")
+    panels = [site_panel(results, site, variable) for variable in dict.fromkeys(variables)]
+    timeline = Timeline.of(results.summary)
+    return time_chart(site, timeline, [hyetograph(results), *panels], wide=wide)
 
 
-def _panel(results: Results, site: str, variable: str) -> Panel:
+def hyetograph(results: Results, span: Span | None = None) -> Panel:
+    rain = results.series["rain"]
+    return rain_panel(Timeline.of(results.summary), rain["time"].values, rain.values[1:], span)
+
+
+def site_panel(results: Results, site: str, variable: str) -> Panel:
+    """One variable with its band and any readings, against seconds."""
     values = results.series[variable].sel(site=site, statistic=["nominal", "mean", "lower", "upper"])
     nominal, mean, lower, upper = values.values
-    minutes, band = values["time"].values / 60, band_name(results.summary)
+    times, band = values["time"].values, band_name(results.summary)
     name = VARIABLES[variable].long_name.capitalize()
-    traces = [Trace("Best estimate" if band else name, minutes, mean, (lower, upper) if band else None, band)]
+    traces = [Trace("Best estimate" if band else name, times, mean, (lower, upper) if band else None, band)]
     if f"{variable}_prior" in results.series:
         prior = (
             results.series[f"{variable}_prior"].sel(site=site, statistic=["mean", "lower", "upper"]).values
         )
-        traces.insert(
-            0, Trace("Without gauges", minutes, prior[0], (prior[1], prior[2]), band, "dashed", GREY)
-        )
+        traces.insert(0, Trace("Without gauges", times, prior[0], (prior[1], prior[2]), band, "dashed", GREY))
     elif np.abs(nominal - mean).max() > 1e-2 * mean.max():
-        traces.append(Trace("Nominal run", minutes, nominal, style="dashed", colour=GREY))
-    if results.summary["sites"][site]["measures"] == variable and "reading_role" in results.series:
-        readings = results.series[["reading_site", "reading_role", "reading_time", "reading_value"]]
-        readings = readings.isel(reading=readings["reading_site"].values == site).sortby("reading_time")
-        for label, (roles, colour) in _READINGS.items():
-            group = readings.isel(reading=np.isin(readings["reading_role"].values, roles))
-            if group.sizes["reading"]:
-                x, y = group["reading_time"].values / 60, group["reading_value"].values
-                traces.append(Trace(label, x, y, style="points", colour=colour))
+        traces.append(Trace("Nominal run", times, nominal, style="dashed", colour=GREY))
+    for label, (roles, colour) in _READINGS.items():
+        x, y = readings_of(results, site, variable, roles)
+        traces += [Trace(label, x, y, style="points", colour=colour)] * bool(len(x))
     return Panel(name, VARIABLES[variable].symbol, traces)
+
+
+def readings_of(
+    results: Results, site: str, variable: str, roles: Sequence[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The times, in order, and the values of a site's readings of a variable that played one of `roles`."""
+    series = results.series
+    if results.summary["sites"][site]["measures"] != variable or "reading_role" not in series:
+        return np.zeros(0), np.zeros(0)
+    kept = (series["reading_site"].values == site) & np.isin(series["reading_role"].values, roles)
+    times, values = (series[name].values[kept] for name in ("reading_time", "reading_value"))
+    order = np.argsort(times, kind="stable")
+    return times[order], values[order]
 
 
 def scores(summary: Mapping[str, Any]) -> Section:
@@ -91,7 +109,13 @@ def scores(summary: Mapping[str, Any]) -> Section:
     def text(value: Any) -> str:
         return number(value) if isinstance(value, float) else "–" if value is None else str(value)
 
-    rows = [[name.replace("_", " "), *(text(gauge.get(name)) for gauge in gauges.values())] for name in names]
+    def row(name: str) -> list[str]:
+        values = [gauge.get(name) for gauge in gauges.values()]
+        if name.endswith("_s") and Timeline.of(summary).is_long:
+            name, values = name.removesuffix("_s"), [value and duration(value) for value in values]
+        return [name.replace("_", " "), *map(text, values)]
+
+    rows = list(map(row, names))
     return Section("Scores against the readings", [table(["", *gauges], rows)] if rows else [])
 
 
@@ -113,18 +137,31 @@ def share_table(summary: Mapping[str, Any]) -> Markup:
 
 def share_charts(results: Results) -> list[str]:
     """Each source's share of the variance of discharge, stacked through time."""
-    charts = []
+    charts, timeline = [], Timeline.of(results.summary)
     for site in list(results.summary["sites"])[:MOST_SITES]:
-        shares = 100 * results.series["discharge_share"].sel(site=site)
-        minutes, tops = shares["time"].values / 60, shares.values.cumsum(axis=0)
+        series = results.series.sel(site=site)
+        times, shares = series["time"].values, 100 * series["discharge_share"].values
+        if timeline.is_long:
+            variance = series["discharge"].sel(statistic="std").values ** 2
+            times, shares = _pooled_shares(timeline, times, shares, variance)
         traces = [
-            Trace(source_label(source), minutes, share, (top - share, top), style="stack", colour=colour)
+            Trace(source_label(source), times, share, (top - share, top), style="stack", colour=colour)
             for source, share, top, colour in zip(
-                shares["source"].values, shares.values, tops, cycle(PALETTE)
+                series["source"].values, shares, shares.cumsum(axis=0), cycle(PALETTE)
             )
         ]
-        charts.append(chart(site, "Time", "min", [Panel("Share of the variance of discharge", "%", traces)]))
+        charts.append(time_chart(site, timeline, [Panel("Share of the variance of discharge", "%", traces)]))
     return [charts[0], grid(charts[1:])]
+
+
+def _pooled_shares(
+    timeline: Timeline, times: np.ndarray, shares: np.ndarray, variance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The shares in the summed variance of each of some 200 intervals. Thinned, they would not stack."""
+    starts = np.unique(np.searchsorted(times, round_intervals(timeline, times[0], times[-1], 200)[:-1]))
+    middles = np.add.reduceat(times, starts) / np.diff(starts, append=len(times))
+    parts, whole = np.add.reduceat(shares * variance, starts, axis=1), np.add.reduceat(variance, starts)
+    return middles, parts / np.where(whole > 0, whole, 1)
 
 
 def source_label(source: str) -> str:

@@ -2,11 +2,12 @@
 
 const dataOf = (element) => JSON.parse(element.querySelector("script").textContent);
 const show = (value, digits = 3) => value.toLocaleString("en", { maximumSignificantDigits: digits });
+const dateOf = (origin, days) => new Date(origin + days * 864e5 + 3e4).toISOString().slice(0, 16).replace("T", " ");
 const nearest = (values, x) =>
   values.reduce((best, value, i) => (Math.abs(value - x) < Math.abs(values[best] - x) ? i : best), 0);
 
 for (const chart of document.querySelectorAll(".chart")) {
-  const { low, high, unit, traces } = dataOf(chart);
+  const { low, high, unit, origin, traces } = dataOf(chart);
   const [plot, cursor, readout] = [".plot", ".cursor", ".readout"].map((name) => chart.querySelector(name));
   const stops = [...new Set(traces.flatMap((trace) => trace.x))].sort((a, b) => a - b);
   let stop = 0;
@@ -15,10 +16,11 @@ for (const chart of document.querySelectorAll(".chart")) {
     stop = Math.min(Math.max(index, 0), stops.length - 1);
     const x = stops[stop];
     const share = (x - low) / (high - low);
-    const lines = [`${show(x, 6)} ${unit}`];
+    const lines = [origin === undefined ? `${show(x, 6)} ${unit}` : dateOf(origin, x)];
     for (const trace of traces) {
-      const i = nearest(trace.x, x);
-      if (Math.abs(trace.x[i] - x) > 0.01 * (high - low)) continue;
+      // A bar holds until its own x.
+      const i = trace.bars ? trace.x.findIndex((end) => end >= x) : nearest(trace.x, x);
+      if (trace.bars ? i < 0 : Math.abs(trace.x[i] - x) > 0.01 * (high - low)) continue;
       const band = trace.band ? ` (${show(trace.band[0][i])} to ${show(trace.band[1][i])})` : "";
       lines.push(`${trace.label}: ${show(trace.y[i])} ${trace.unit}${band}`);
     }
