@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxshed.case.case import Case
 from jaxshed.numerics.checkpointing import bytes_of
+from jaxshed.physics.forcing.padding import forcing_bytes
 from jaxshed.runtime.memory import SAVED
 from jaxshed.runtime.need import Need
 from jaxshed.solvers.simulate import make_plan
@@ -30,7 +31,7 @@ _STRIP_PIXELS, _STRIP_BYTES = 2**19, (60, 300)
 def inputs_need(case: Case) -> Need:
     """What a loaded case holds."""
     model, factor = case.model, case.uncertainty.factor
-    forcing = bytes_of((model.rain, model.inflow, model.stage))
+    forcing = forcing_bytes(model)
     grid = bytes_of(model) - forcing - bytes_of(model.subgrid) + _DOMAIN_BYTES * case.bed.size
     held = Need(grid=grid, forcing=forcing, fields=bytes_of(factor.columns if factor else ()))
     return held if case._fine is None else held + Need(["loops"], tables=_table_bytes(case))

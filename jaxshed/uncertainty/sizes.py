@@ -7,7 +7,7 @@ import jax
 from jaxshed.numerics.arrays import as_float
 from jaxshed.numerics.checkpointing import bytes_of, checkpoint_count
 from jaxshed.numerics.time_loop import buffer_lengths
-from jaxshed.physics.forcing.padding import padded
+from jaxshed.physics.forcing.padding import forcing_bytes, padded
 from jaxshed.physics.model import Model
 from jaxshed.runtime.cache import cached_jit
 from jaxshed.runtime.memory import CHECKPOINTS, PLANES_PER_COLUMN, PLANES_PER_RUN, even_batch, how_many
@@ -44,7 +44,7 @@ class Sizes(NamedTuple):
     @classmethod
     def of(cls, model: Model, plan: Plan, errors: int = 0) -> "Sizes":
         counts = model.grid.mask.size, len(plan.times), len(plan.map_times), 1 + len(plan.sites)
-        forcing = bytes_of((model.rain, model.inflow, model.stage))
+        forcing = forcing_bytes(model, with_padding=True)
         subgrid = model.subgrid
         network = () if subgrid is None else (len(subgrid.area), len(subgrid.source), bytes_of(subgrid))
         return cls(*counts, as_float(0).itemsize, errors, forcing, *network)

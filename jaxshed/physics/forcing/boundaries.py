@@ -4,10 +4,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxshed.errors import InputError
 from jaxshed.numerics.arrays import Plane, as_float, divide
+from jaxshed.physics.forcing.lookup import Cut, edges_reached, in_window, window_sizes
 from jaxshed.runtime.tracing import is_concrete
 from jaxshed.terrain.grid import Grid
 
@@ -43,10 +45,16 @@ class Inflow(eqx.Module):
 
     def volumes(self, start: ArrayLike, end: ArrayLike) -> Float[Array, " cells"]:
         """The exact volume that each hydrograph brings from `start` to `end`."""
-        edges = jnp.clip(self.times, start, end)
-        middle = divide((edges[1:] + edges[:-1]) / 2 - self.times[:-1], jnp.diff(self.times))
-        mean = self.discharge[:-1] + middle[:, None] * jnp.diff(self.discharge, axis=0)
-        return jnp.sum(jnp.diff(edges)[:, None] * mean, axis=0)
+
+        def weigh(cut: Cut) -> Array:
+            times, discharge = cut(self.times), cut(self.discharge)
+            edges = jnp.clip(times, start, end)
+            # Differences come first, since in float32 a sum of two late times loses their seconds.
+            middle = divide(edges[:-1] - times[:-1] + jnp.diff(edges) / 2, jnp.diff(times))
+            mean = discharge[:-1] + middle[:, None] * jnp.diff(discharge, axis=0)
+            return jnp.sum(jnp.diff(edges)[:, None] * mean, axis=0)
+
+        return in_window(weigh, self.times, start, end, window_sizes(self.discharge))
 
     def depth(self, grid: Grid, start: ArrayLike, end: ArrayLike) -> Plane:
         """The exact volume that enters from `start` to `end`, as a depth."""
@@ -73,7 +81,11 @@ class Stage(eqx.Module):
         return jnp.zeros_like(grid.mask).at[tuple(self.cells.T)].set(True)
 
     def depths(self, time: ArrayLike) -> Float[Array, " cells"]:
-        return jax.vmap(lambda series: jnp.interp(time, self.times, series), 1)(self.depth)
+        times, depth = self.times, self.depth
+        if window_sizes(depth):
+            at = jnp.clip(edges_reached(times, time) - 1, 0, len(times) - 2)
+            times, depth = (lax.dynamic_slice_in_dim(table, at, 2) for table in (times, depth))
+        return jax.vmap(lambda series: jnp.interp(time, times, series), 1)(depth)
 
     def impose(self, depth: Plane, time: ArrayLike) -> Plane:
         """`depth` with the held cells set to their values at `time`."""

@@ -1,22 +1,35 @@
 """Forcing padded with intervals of no length, so that another storm on the same grid needs no new program."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
 
+from jaxshed.numerics.checkpointing import bytes_of
+from jaxshed.physics.forcing.rain_fields import GaugeRain
 from jaxshed.physics.model import Model
 from jaxshed.runtime.buckets import bucket, lengthen
 
 _FEWEST_INTERVALS = 256
-_MOST_VALUES = 2**16
-"""Every step weighs every interval, so large tables are left as they are."""
+_FEWEST_NETWORKS = 4
+_MOST_VALUES = {False: 2**16, True: 2**22}
+"""Up to which a table may be padded to four times its length: for a storm, and for a record that grows."""
 _TABLES = ("times", "rates", "network", "discharge", "depth")
 
 
 def padded(model: Model) -> Model:
     """A model with the same rain and boundaries at all times, whose tables have one of a few lengths."""
-    return _with_lengths(model, [_bucket_length(part) for part in _forcings(model)])
+    model = _with_lengths(model, [_bucket_length(part, model.is_continuous) for part in _forcings(model)])
+    return _with_parts(model, map(_with_spare_networks, _forcings(model))) if model.is_continuous else model
+
+
+def forcing_bytes(model: Model, *, with_padding: bool = False) -> int:
+    """Of the rain, the evaporation and the boundaries."""
+    size = bytes_of(_forcings(model))
+    for part in _forcings(model) if with_padding else ():
+        if length := _bucket_length(part, model.is_continuous):
+            size += bytes_of(_tables(part)) * (length - len(part.times)) // len(part.times)
+    return size
 
 
 def padded_alike(models: Sequence[Model]) -> list[Model]:
@@ -35,21 +48,38 @@ def lengthened(forcing: Any, length: int) -> Any:
     return eqx.tree_at(lambda part: [getattr(part, name) for name in tables], forcing, longer)
 
 
-def _bucket_length(forcing: Any) -> int:
+def _bucket_length(forcing: Any, grows: bool) -> int:
     """The length to pad to, or zero to leave it."""
     if not (tables := _tables(forcing)):
         return 0
-    length = bucket(len(forcing.times), _FEWEST_INTERVALS)
-    return length * (length * max(table.size // len(table) for table in tables.values()) <= _MOST_VALUES)
+    count, width = len(forcing.times), max(table.size // len(table) for table in tables.values())
+    if (length := bucket(count, _FEWEST_INTERVALS)) * width <= _MOST_VALUES[grows]:
+        return length
+    if count <= _FEWEST_INTERVALS and not grows:
+        return 0
+    # A large table grows by a quarter at most.
+    step = 2 ** max(count.bit_length() - 3, 0)
+    return -(-count // step) * step
+
+
+def _with_spare_networks(forcing: Any) -> Any:
+    """Each new gap in a record of several gauges may add a network."""
+    if not isinstance(forcing, GaugeRain):
+        return forcing
+    networks = lengthen(forcing.networks, bucket(len(forcing.networks), _FEWEST_NETWORKS))
+    return eqx.tree_at(lambda rain: rain.networks, forcing, networks)
 
 
 def _with_lengths(model: Model, lengths: Sequence[int]) -> Model:
-    parts = tuple(map(lengthened, _forcings(model), lengths))
-    return eqx.tree_at(_forcings, model, parts, is_leaf=lambda part: part is None)
+    return _with_parts(model, map(lengthened, _forcings(model), lengths))
+
+
+def _with_parts(model: Model, parts: Iterable[Any]) -> Model:
+    return eqx.tree_at(_forcings, model, tuple(parts), is_leaf=lambda part: part is None)
 
 
 def _forcings(model: Model) -> tuple[Any, ...]:
-    return model.rain, model.inflow, model.stage
+    return model.rain, model.inflow, model.stage, model.evaporation and model.evaporation.potential
 
 
 def _tables(forcing: Any) -> dict[str, Any]:

@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
 from jaxshed.errors import InputError
 from jaxshed.numerics.arrays import Plane, as_float
-from jaxshed.physics.forcing.lookup import next_different
-from jaxshed.physics.forcing.rain import AbstractRain, overlap
+from jaxshed.physics.forcing.lookup import Cut, in_window, next_different, window_sizes
+from jaxshed.physics.forcing.rain import AbstractRain, as_steps, integral, overlap
 from jaxshed.runtime.tracing import is_concrete
 from jaxshed.terrain.grid import Grid
 
@@ -51,30 +51,23 @@ class GaugeRain(AbstractRain):
         working: ArrayLike = True,
         power: float | None = 2.0,
     ) -> None:
-        self.times, self.rates, self.power = as_float(times), as_float(rates), power
+        (self.times, self.rates), self.power = as_steps(times, rates), power
         _check_series(self.times, self.rates)
         points = as_float(positions)
         if points.shape != (self.rates.shape[1], 2):
             raise InputError(
                 f"The gauges' positions have shape {points.shape}. Give two numbers for each gauge."
             )
-        networks, network = np.unique(np.broadcast_to(working, self.rates.shape), axis=0, return_inverse=True)
-        self.networks, self.network = jnp.asarray(networks, bool), jnp.asarray(network.ravel(), jnp.int32)
+        networks, network = _distinct_rows(np.broadcast_to(np.asarray(working, bool), self.rates.shape))
+        self.networks, self.network = jnp.asarray(networks), jnp.asarray(network, jnp.int32)
         self.east = as_float((np.arange(grid.shape[1]) + 0.5) * grid.dx) - points[:, :1]
         self.south = as_float((np.arange(grid.shape[0]) + 0.5) * grid.dy) - points[:, 1:]
 
     def depth(self, start: ArrayLike, end: ArrayLike) -> Plane:
-        spans = overlap(self.times, start, end)
-        in_use = jax.ops.segment_sum(spans, self.network, len(self.networks)) > 0
+        def weigh(cut: Cut) -> Plane:
+            return self._spread(overlap(cut(self.times), start, end), cut(self.rates), cut(self.network))
 
-        def add(depth: Plane, index: Array) -> Plane:
-            caught = jnp.matmul(jnp.where(self.network == index, spans, 0), self.rates, precision="highest")
-            return depth + self._interpolate(caught, self.networks[index])
-
-        def visit(depth: Plane, index: Array) -> tuple[Plane, None]:
-            return lax.cond(in_use[index], add, lambda depth, _: depth, depth, index), None
-
-        return lax.scan(jax.checkpoint(visit), self._plane(0), jnp.arange(len(self.networks)))[0]
+        return in_window(weigh, self.times, start, end, window_sizes(self.rates))
 
     def next_change(self, time: ArrayLike, until: ArrayLike) -> Array:
         def rows(index: Array) -> Array:
@@ -94,6 +87,26 @@ class GaugeRain(AbstractRain):
         shares = jax.grad(lambda values, working: jnp.sum(weights * self._interpolate(values, working)))
         by_network = lax.map(lambda working: shares(self.rates[0], working), self.networks)
         return jnp.sum(by_network[self.network] * self.rates, axis=1)
+
+    def _spread(self, spans: Float[Array, " some"], rates: Array, network: Int[Array, " some"]) -> Plane:
+        """The depth that some intervals bring, with one interpolation for each of their networks."""
+
+        def add(depth: Plane, index: Array) -> Plane:
+            caught = jnp.matmul(jnp.where(network == index, spans, 0), rates, precision="highest")
+            return depth + self._interpolate(caught, self.networks[index])
+
+        def visit(carry: tuple[Plane, Array], _: None) -> tuple[tuple[Plane, Array], None]:
+            def go_on(depth: Plane, index: Array) -> tuple[Plane, Array]:
+                return add(depth, index), following(index)
+
+            return lax.cond(carry[1] < count, go_on, lambda *carry: carry, *carry), None
+
+        def following(index: ArrayLike) -> Array:
+            return jnp.min(network, where=(spans > 0) & (network > index), initial=count)
+
+        count = len(self.networks)
+        first = self._plane(0), following(-1)
+        return lax.scan(jax.checkpoint(visit), first, length=min(count, len(spans)))[0][0]
 
     def _plane(self, value: float) -> Plane:
         return jnp.full((self.south.shape[1], self.east.shape[1]), value, self.rates.dtype)
@@ -122,23 +135,30 @@ class GridRain(AbstractRain):
         shares: The share of the cell's area in each of them.
     """
 
-    times: Float[Array, " edges"] = eqx.field(converter=as_float)
-    rates: Float[Array, "intervals pixels"] = eqx.field(converter=as_float)
-    pixels: Int[Array, "overlaps rows cols"] = eqx.field(
-        converter=lambda index: jnp.asarray(index, jnp.int32)
-    )
-    shares: Float[Array, "overlaps rows cols"] = eqx.field(converter=as_float)
+    times: Float[Array, " edges"]
+    rates: Float[Array, "intervals pixels"]
+    pixels: Int[Array, "overlaps rows cols"]
+    shares: Float[Array, "overlaps rows cols"]
 
-    def __check_init__(self) -> None:
+    def __init__(self, times: ArrayLike, rates: ArrayLike, pixels: ArrayLike, shares: ArrayLike) -> None:
+        self.times, self.rates = as_steps(times, rates)
+        self.pixels, self.shares = jnp.asarray(pixels, jnp.int32), as_float(shares)
         _check_series(self.times, self.rates)
 
     def depth(self, start: ArrayLike, end: ArrayLike) -> Plane:
-        fallen = jnp.matmul(overlap(self.times, start, end), self.rates, precision="highest")
+        fallen = integral(self.times, self.rates, start, end)
         mixed = (share * fallen[pixel] for pixel, share in zip(self.pixels, self.shares, strict=True))
         return sum(mixed, jnp.zeros_like(self.shares[0]))
 
     def next_change(self, time: ArrayLike, until: ArrayLike) -> Array:
         return next_different(self.times, lambda index: self.rates[index], self.rates.shape[1], time, until)
+
+
+def _distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `np.unique` with its inverse. Sorting only the rows that change is far quicker on a long record."""
+    changes = np.append(True, (rows[1:] != rows[:-1]).any(axis=1))[: len(rows)]
+    distinct, inverse = np.unique(rows[changes], axis=0, return_inverse=True)
+    return distinct, inverse.ravel()[np.cumsum(changes) - 1]
 
 
 def _check_series(times: Array, rates: Array) -> None:

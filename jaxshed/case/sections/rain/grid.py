@@ -61,10 +61,10 @@ def read_grid(
     weights = domain.weights.ravel()
     rain: AbstractRain
     if compact:
-        rain = GridRain(as_float(edges), as_float(rates), *_planes(mapping.shares, domain.frame.shape))
+        rain = GridRain(edges, rates, *_planes(mapping.shares, domain.frame.shape))
         weights = weights @ mapping.shares
     else:
-        rain = Rain(as_float(edges), as_float(rates.reshape(-1, *domain.frame.shape)))
+        rain = Rain(edges, rates.reshape(-1, *domain.frame.shape))
     return Forcing(rain, edges, rates @ weights, intervals.clock)
 
 

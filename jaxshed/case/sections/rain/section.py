@@ -18,7 +18,6 @@ from jaxshed.io.tables.series import value_column
 from jaxshed.io.tables.table import read_table
 from jaxshed.io.text import Warn, label, naming
 from jaxshed.io.units import parse_quantity
-from jaxshed.numerics.arrays import as_float
 from jaxshed.physics.forcing.rain import Rain
 
 _TABLE = (*(key.name for key in GROUPS["series"]), "kind", "stamp", "interval", "reset", "trace")
@@ -80,7 +79,7 @@ def read_rain(values: Values, domain: Domain, clock: Clock, duration: float, war
 
 
 def _uniform(edges: np.ndarray, rates: np.ndarray, clock: Clock) -> Forcing:
-    return Forcing(Rain(as_float(edges), as_float(rates)), edges, rates, clock)
+    return Forcing(Rain(edges, rates), edges, rates, clock)
 
 
 def _refuse_strays(values: Values, form: str, source: str) -> None:
