@@ -79,7 +79,8 @@ def _with_parts(model: Model, parts: Iterable[Any]) -> Model:
 
 
 def _forcings(model: Model) -> tuple[Any, ...]:
-    return model.rain, model.inflow, model.stage, model.evaporation and model.evaporation.potential
+    """`eqx.tree_at` calls this with a marker in the place of each None."""
+    return model.rain, model.inflow, model.stage, getattr(model.evaporation, "potential", model.evaporation)
 
 
 def _tables(forcing: Any) -> dict[str, Any]:
