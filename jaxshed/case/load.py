@@ -13,11 +13,10 @@ from jaxshed.case.footprint import run_need, writing_need
 from jaxshed.case.limits import check_limit, check_need, whole
 from jaxshed.case.sections.boundaries import read_inflow, read_stage
 from jaxshed.case.sections.domain import Domain, read_domain
-from jaxshed.case.sections.evaporation import read_evaporation
 from jaxshed.case.sections.fields import FieldReader
 from jaxshed.case.sections.ground import gathered, read_soil, read_surface
 from jaxshed.case.sections.layout import Layout, Mapped, flat_layout
-from jaxshed.case.sections.rain.section import read_rain
+from jaxshed.case.sections.rain.section import read_evaporation, read_rain
 from jaxshed.case.sections.run import read_clock, read_routing, read_solver, read_times, read_uncertainty
 from jaxshed.case.sections.sites import read_sites
 from jaxshed.case.settings import CaseSource, Overrides, Settings, case_name, read_settings
@@ -70,7 +69,8 @@ def build_case(settings: Settings, path: Path | None, precision: str, warnings: 
     ground, slope = domain.finest, values["terrain"]["outlet_slope"]
     fields = FieldReader(ground, settings.folder, warn)
     parameters = read_surface(values["surface"], fields) | read_soil(values["soil"], fields, warm_up)
-    forcing = read_rain(values["rain"], domain, clock, duration, warn)
+    is_continuous = "storage" in parameters or values["evaporation"] is not None
+    forcing = read_rain(values["rain"], domain, clock, duration, warn, is_continuous=is_continuous)
     potential = None
     if (evaporation := values["evaporation"]) is not None:
         potential = read_evaporation(evaporation, domain, forcing.clock, duration, warn)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxshed.errors import InputError
 from jaxshed.io.dates import Fault, Times, is_moment, parse_times
 from jaxshed.io.text import Warn
-from jaxshed.io.units import parse_quantity
+from jaxshed.io.units import describe_duration, parse_quantity
 
 _EPOCH = datetime(1970, 1, 1)
 
@@ -32,6 +32,12 @@ class Clock:
         if self.origin.offsets is None:
             return start
         return start.replace(tzinfo=timezone(timedelta(seconds=float(self.origin.offsets[0]))))
+
+    def describe(self, elapsed: float) -> str:
+        """A time in the run, for a message: its date, or else how long after the start it is."""
+        if self.start is None:
+            return describe_duration(elapsed)
+        return f"{self.start + timedelta(seconds=round(elapsed)):%Y-%m-%d %H:%M}".removesuffix(" 00:00")
 
     def localise(self, times: Times, fault: Fault) -> Times:
         """Give dates without an offset that of the case's zone. An hour that is repeated is read in turn."""

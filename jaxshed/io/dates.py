@@ -14,8 +14,8 @@ from jaxshed.io.zones import ABBREVIATIONS, abbreviated
 DAY = 86400.0
 _EPOCH = date(1970, 1, 1).toordinal()
 _MONTHS = "january february march april may june july august september october november december"
-_MONTH_NUMBERS = {name[:length]: n for n, name in enumerate(_MONTHS.split(), 1) for length in (3, 4, 9)}
-MONTH = f"(?:{'|'.join(sorted(_MONTH_NUMBERS, key=len, reverse=True))})"
+MONTH_NUMBERS = {name[:length]: n for n, name in enumerate(_MONTHS.split(), 1) for length in (3, 4, 9)}
+MONTH = f"(?:{'|'.join(sorted(MONTH_NUMBERS, key=len, reverse=True))})"
 _CLOCK = (
     r"(?P<hour>\d{1,4}):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d(?:[.,]\d+)?))?\s*(?:(?P<half>[ap])(?:\.?m\.?)?)?"
     r"\s*(?P<utc>z|utc|gmt)?\s*(?:(?P<sign>[-+])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?"
@@ -156,4 +156,4 @@ def _date(found: re.Match[str], order: str | None) -> date:
         day, month, year = first, second, third
     # Two-digit years turn at 1969, as POSIX has it.
     century = 0 if len(year) > 2 else 1900 if int(year) >= 69 else 2000
-    return date(int(year) + century, int(month) if month.isdigit() else _MONTH_NUMBERS[month], int(day))
+    return date(int(year) + century, int(month) if month.isdigit() else MONTH_NUMBERS[month], int(day))

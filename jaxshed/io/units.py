@@ -26,6 +26,8 @@ _TIMES = {
     "h hh hr hrs hour hours": 3600.0,
     "d day days": 86400.0,
 }
+MEAN_MONTH = 365.25 * 86400 / 12
+"""Months and years are units only in a rate, such as "mm/month"."""
 # Each name's size in SI, and its powers of length and time. A kilogram is a litre of water, so that the
 # kg m-2 of weather models is a millimetre.
 _NAMES = {
@@ -65,6 +67,8 @@ _SPELLINGS = {
     r"\s+per\s+|_per_": "/",
     r"^(mm|m3|ft3|m2|ft2)[_p]?(h|hr|s|d|day)(-1)?$": r"\1/\2",
     r"^(in|m|cm|l)_(h|hr|s)$": r"\1/\2",
+    r"(?<=[a-z2])(/| (?=[a-z]+-1$))(month|mon|mo)(-1)?$": f"/{MEAN_MONTH:.0f}s",
+    r"(?<=[a-z2])(/| (?=[a-z]+-1$))(year|yr|y|a)(-1)?$": f"/{12 * MEAN_MONTH:.0f}s",
     r"^lps$": "l/s",
 }
 _TERM = re.compile(r"\s*(/|[*.·]?)\s*(\d*)\s*([^\W\d_]+)(-?\d)?")
@@ -114,6 +118,15 @@ def _factor(found: re.Match[str] | None) -> float:
 def dimension_of(text: str | None) -> str | None:
     unit = parse_unit(text or "")
     return unit[1] if unit else None
+
+
+def per_time(text: str) -> float | None:
+    """The seconds in a day or a month, if this is a depth per day or per month."""
+    depth = parse_unit(re.split(r"/| per |[ _](?=[a-zA-Z]+(\^|\*\*)?-1$)|_", plain(text))[0])
+    rate = parse_unit(text)
+    if not (depth and rate) or (depth[1], rate[1]) != ("length", "rate"):
+        return None
+    return next((time for time in (86400.0, MEAN_MONTH) if math.isclose(depth[0] / rate[0], time)), None)
 
 
 def with_factor(text: str) -> str:

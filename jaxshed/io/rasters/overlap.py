@@ -28,7 +28,7 @@ def overlap(source: Frame, target: Frame, inside: np.ndarray) -> Overlap:
     if is_empty(box):
         return Overlap(box, np.zeros(0, int), sparse.csr_array((inside.size, 0)))
     source = source.part(box)
-    check_memory(200 * (inside.size + math.prod(source.shape)), "Coarsen the rain's grid.")
+    check_memory(200 * (inside.size + math.prod(source.shape)), "Coarsen its grid.")
     if same_crs(source.crs, target.crs) and not source.is_rotated:
         rows, _ = source.position(*target.coordinates(np.arange(target.shape[0] + 1), 0))
         _, columns = source.position(*target.coordinates(0, np.arange(target.shape[1] + 1)))

@@ -14,7 +14,7 @@ from jaxshed.io.rasters.raster import Raster
 from jaxshed.io.stacks.calendars import decode, plain_name
 from jaxshed.io.stacks.layers import BANDS, GRIB, Layers, Stamps, stamps_of
 from jaxshed.io.stacks.names import stamps_in_names
-from jaxshed.io.stacks.variables import plain_rain, rain_unit
+from jaxshed.io.stacks.variables import Sought, plain_unit
 from jaxshed.io.text import suggest
 from jaxshed.io.units import dimension_of
 
@@ -38,7 +38,7 @@ class _Message:
     method: str | None
 
 
-def band_layers(path: Path, variable: str | None) -> Layers:
+def band_layers(path: Path, variable: str | None, sought: Sought) -> Layers:
     try:
         bands = open_bands(path)
     except InputError as error:
@@ -50,7 +50,7 @@ def band_layers(path: Path, variable: str | None) -> Layers:
         ) from None
     if all("GRIB_ELEMENT" in tags for _, tags in bands):
         # A GeoTIFF that was made from GRIB keeps the tags.
-        return _grib_layers(bands, variable, BANDS if ".tif" in path.name.lower() else GRIB)
+        return _grib_layers(bands, variable, sought, BANDS if ".tif" in path.name.lower() else GRIB)
     stamps = _netcdf_stamps([tags for _, tags in bands])
     if stamps is None and len(bands) > 1:
         with open_dataset(path) as dataset:
@@ -74,10 +74,12 @@ def _netcdf_stamps(bands: list[Tags]) -> Stamps | None:
     return None
 
 
-def _grib_layers(bands: list[tuple[Raster, Tags]], variable: str | None, source: str) -> Layers:
+def _grib_layers(
+    bands: list[tuple[Raster, Tags]], variable: str | None, sought: Sought, source: str
+) -> Layers:
     elements = sorted({_element(tags) for _, tags in bands})
     if variable is None:
-        chosen = elements[0] if len(elements) == 1 else plain_rain({element: {} for element in elements})
+        chosen = elements[0] if len(elements) == 1 else sought.choose({element: {} for element in elements})
     else:
         wanted = _element({"GRIB_ELEMENT": variable.upper()})
         chosen = next((element for element in elements if element.upper() == wanted), None)
@@ -112,7 +114,7 @@ def _number(tags: Tags, name: str) -> float:
 
 
 def _message(raster: Raster, tags: Tags) -> _Message:
-    unit, period, method = rain_unit(tags.get("GRIB_UNIT")), np.nan, None
+    unit, period, method = plain_unit(tags.get("GRIB_UNIT")), np.nan, None
     values = [int(word) for word in re.findall(r"-?\d+", tags.get("GRIB_PDS_TEMPLATE_ASSEMBLED_VALUES", ""))]
     at = _PERIOD_AT.get(tags.get("GRIB_PDS_PDTN", ""))
     if at is not None and len(values) > at + 11:

@@ -14,13 +14,13 @@ from jaxshed.io.rasters.cf.packing import quantum
 from jaxshed.io.rasters.raster import Raster
 from jaxshed.io.stacks.cf_times import read_stamps
 from jaxshed.io.stacks.layers import Layers
-from jaxshed.io.stacks.variables import plain_rain
+from jaxshed.io.stacks.variables import Sought
 
 _METHOD = re.compile(r"\b(?:\w*time\d?|step|t): *(?:\w+: *)*(\w+)")
 
 
-def cube_layers(source: Any, variable: str | None) -> Layers:
-    cube = open_cube(source, variable, choose=plain_rain)
+def cube_layers(source: Any, variable: str | None, sought: Sought) -> Layers:
+    cube = open_cube(source, variable, choose=sought.choose)
     sizes = {name: size for name, size in cube.sizes.items() if name != "expver"}
     with closing(cube.groups), reading():
         if not all(cube.sizes.values()):

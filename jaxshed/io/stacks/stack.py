@@ -16,7 +16,7 @@ from jaxshed.io.stacks.cubes import cube_layers
 from jaxshed.io.stacks.formats import refuse_known_format, refuse_zarr
 from jaxshed.io.stacks.layers import ATTRIBUTES, BANDS, Layers, Stamps, stamps_of
 from jaxshed.io.stacks.names import stamps_in_names
-from jaxshed.io.stacks.variables import rain_unit
+from jaxshed.io.stacks.variables import Sought
 from jaxshed.io.text import Warn, naming
 
 _FOLDERS = 4
@@ -30,6 +30,7 @@ class Stack:
     files: list[Layers]
     names: list[str]
     stamps: Stamps
+    sought: Sought
     _open: Layers | None = None
 
     def __post_init__(self) -> None:
@@ -44,7 +45,7 @@ class Stack:
             self.close()
             self._open = self.files[file]
         raster = self.files[file].layer(within)
-        return replace(raster, unit=rain_unit(raster.unit))
+        return replace(raster, unit=self.sought.unit(raster.unit))
 
     def label(self, number: int) -> str:
         file, within = self._place(number)
@@ -61,48 +62,52 @@ class Stack:
         return file, int(number - self._firsts[file])
 
 
-def open_stack(source: Any, variable: str | None, interval: float | None, warn: Warn) -> Stack:
+def open_stack(
+    source: Any, sought: Sought, variable: str | None, interval: float | None, warn: Warn
+) -> Stack:
     """From a file, folder, pattern or xarray object. Bands with no times are `interval` apart."""
     if not isinstance(source, Path):
-        layers = cube_layers(source, variable) if hasattr(source, "coords") else None
+        layers = cube_layers(source, variable, sought) if hasattr(source, "coords") else None
         if layers is None or layers.stamps is None:
             raise InputError("has no times. Give an xarray.DataArray with time, y and x.")
-        return Stack([layers], [""], layers.stamps)
+        return Stack([layers], [""], layers.stamps, sought)
     refuse_zarr(source)
     paths = find_rasters(source)
     tiffs = [path for path in paths if path.parent == source and ".tif" in path.name]
     if 1 < len(tiffs) < len(paths):
         # A folder's own GeoTIFFs may lie beside their sources, or above a folder of copies.
         with suppress(InputError):
-            stack = _stack(paths, source, variable, interval, warn)
+            stack = _stack(paths, source, sought, variable, interval, warn)
             if np.unique(np.nan_to_num(stack.stamps.columns[:3]), axis=1).shape[1] == len(stack.stamps.time):
                 return stack
         others = [path.relative_to(source) for path in sorted({*paths} - {*tiffs})]
-        warn(f"Only the GeoTIFFs in the rain's folder itself are used, and not {_some(others)}.")
+        warn(f"Only the GeoTIFFs in the {sought.name}'s folder itself are used, and not {_some(others)}.")
         paths = tiffs
-    return _stack(paths, source, variable, interval, warn)
+    return _stack(paths, source, sought, variable, interval, warn)
 
 
 def _stack(
-    paths: list[Path], source: Path, variable: str | None, interval: float | None, warn: Warn
+    paths: list[Path], source: Path, sought: Sought, variable: str | None, interval: float | None, warn: Warn
 ) -> Stack:
     opened: dict[Path, Layers] = {}
     for path in paths:
         with _naming(path, source):
             refuse_known_format(path)
             try:
-                opened[path] = (cube_layers if is_cube(path) else band_layers)(path, variable)
+                opened[path] = (cube_layers if is_cube(path) else band_layers)(path, variable, sought)
             except NoSuchVariable:
                 # A forecast's first file has no totals, and one download may put other fields in other files.
                 if not opened and path == paths[-1]:
                     raise
     if lacking := [path.name for path in paths if path not in opened]:
-        warn(f'No rain is taken from {_some(lacking)}, where there is no "{variable}".')
+        warn(f'No {sought.name} is taken from {_some(lacking)}, where there is no "{variable}".')
     paths, files = list(opened), list(opened.values())
     names = [path.name for path in paths]
     if len(set(names)) < len(names):
         names = ["/".join(path.parts[-2:]) for path in paths]
-    return Stack(files, names, _own_stamps(files, names) or _named_stamps(files, paths, interval))
+    return Stack(
+        files, names, _own_stamps(files, names) or _named_stamps(files, paths, interval, sought.name), sought
+    )
 
 
 def _some(names: list[Any]) -> str:
@@ -129,7 +134,7 @@ def _own_stamps(files: list[Layers], names: list[str]) -> Stamps | None:
     return stamps
 
 
-def _named_stamps(files: list[Layers], paths: list[Path], interval: float | None) -> Stamps:
+def _named_stamps(files: list[Layers], paths: list[Path], interval: float | None, what: str) -> Stamps:
     stems = [Path(path.name.removesuffix(".gz")) for path in paths]
     names = [stem.stem if stem.suffix[1:2].isalpha() else stem.name for stem in stems]
     stamps = stamps_in_names(names, ["/".join(path.parent.parts[-_FOLDERS:]) for path in paths])
@@ -137,14 +142,16 @@ def _named_stamps(files: list[Layers], paths: list[Path], interval: float | None
     if max(counts) > 1 and (interval is None or (stamps is None and len(files) > 1)):
         raise InputError(
             f"{paths[int(np.argmax(counts))].name} has {max(counts)} bands, and no time for each. Put the "
-            "times in the bands' descriptions; or give rain.interval, with the first band's time in the name."
+            f"times in the bands' descriptions; or give {what}.interval, with the first band's time in the "
+            "name."
         )
     if stamps is None and len(files) == 1 and interval is not None:
         starts = interval * np.arange(counts[0])
         return stamps_of(BANDS, np.nan, starts, starts + interval, dated=False)
     if stamps is None:
         raise InputError(
-            'each name must hold its time, as in "rain_20240731T1405.tif" or "rain_15min.tif". Rename them.'
+            f'each name must hold its time, as in "{what}_20240731T1405.tif" or "{what}_15min.tif". '
+            "Rename them."
         )
     if max(counts) == 1 or interval is None:
         return stamps
@@ -153,7 +160,7 @@ def _named_stamps(files: list[Layers], paths: list[Path], interval: float | None
     if np.isnan(stamps.time).any():
         if not np.allclose(stamps.end - stamps.start, interval * np.array(counts)):
             raise InputError(
-                "its bands, each of rain.interval, do not fill the period in its name. Check both."
+                f"its bands, each of {what}.interval, do not fill the period in its name. Check both."
             )
         starts = np.repeat(stamps.start, counts) + later
         return stamps.with_columns(unknown, starts, starts + interval, unknown)

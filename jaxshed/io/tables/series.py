@@ -22,6 +22,7 @@ RUNNING = {"cum", "cumul", "cumulative", "accum", "accumulated"}
 # Words in a header or a description, and the USGS's codes, that tell what a column holds.
 _QUANTITIES = {
     "rain": "rain rainfall precip precipitation prcp ppt hpcp qpcp niederschlag neerslag regen pluie 00045",
+    "evaporation": "evaporation evapotranspiration evap pet eto et0 etp etref pev verdunstung verdamping",
     "discharge": "discharge flow streamflow inflow outflow runoff abfluss durchfluss debit débit 00060 00061",
     "a water level": "stage level height wasserstand pegel 00065",
     "something else": "temperature temp snow humidity battery batt volts wind conductance turbidity "
@@ -97,6 +98,7 @@ def value_column(table: Table, options: Options, without: Collection[int | None]
     columns = [c for c in columns if bare_name(table.headers[c]) not in _PLACES] or columns
     plain = [c for c in columns if not table.words(c) & RUNNING and not _is_other(table, c)]
     fitting = [c for c in plain if table.words(c) & set(wanted.names)]
+    fitting = [c for c in fitting if not _is_evaporation(table, c, wanted)] or fitting
     fitting = fitting or [c for c in plain if described_words(table, c) & wanted.words]
     # A column that is mostly gaps or traces is still the one that is meant.
     if not fitting and len(marked := _marked_columns(table, [*without, *numeric], wanted)) == 1:
@@ -228,6 +230,11 @@ def _is_other(table: Table, column: int) -> bool:
     """Whether a column holds nothing that a case can ask for, such as "snow depth" or a period in days."""
     others = described_words(table, column) & set(_QUANTITIES["something else"].split())
     return bool(others) or bare_name(table.headers[column]).startswith("period")
+
+
+def _is_evaporation(table: Table, column: int, wanted: Quantity) -> bool:
+    """Whether a column such as "evaporation depth" shares only a general word with what is `wanted`."""
+    return bool(table.words(column) & set(_QUANTITIES["evaporation"].split()) - wanted.words)
 
 
 def _foreign(table: Table, column: int, wanted: Quantity) -> str | None:

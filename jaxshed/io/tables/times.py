@@ -24,10 +24,11 @@ COUNTERS = ("", "index", "record", "row", "no", "id", "ordinate", "unnamed 0", "
 """Columns of numbers that are neither times nor values."""
 _SERIAL_1970 = 25569
 _TIME_NAMES = ("time", "datetime", "date time", "timestamp", "t", "elapsed", "elapsed time")
-_YEAR = ("year", "yyyy", "yr", "yy", "jahr")
-_MONTH = ("month", "mo", "mon", "monat")
+YEAR_NAMES = ("year", "yyyy", "yr", "yy", "jahr")
+MONTH_NAMES = ("month", "mo", "mon", "monat")
 _DAY = ("day", "dd", "dy", "da", "tag")
 _DAY_OF_YEAR = ("doy", "day of year", "julian day", "jday", "jul")
+DAY_NAMES = (*_DAY, *_DAY_OF_YEAR)
 _TIME_OF_DAY = {
     3600: ("hour", "hh", "hr", "hhmm", "hrmn", "stunde"),
     60: ("minute", "min", "mn", "mi"),
@@ -135,7 +136,7 @@ def _fault(table: Table, when: list[int], row: int, problem: str) -> InputError:
 
 def _date_parts(table: Table) -> list[int]:
     """The columns of year, month and day, or of year and day of the year."""
-    year, month, day = (table.find(*names) for names in (_YEAR, _MONTH, _DAY))
+    year, month, day = (table.find(*names) for names in (YEAR_NAMES, MONTH_NAMES, _DAY))
     if year is None:
         return []
     if month is None and day == year + 2 and table.headers[year + 1].lower() == "mm":

@@ -69,7 +69,7 @@ def in_window(
         return function(lambda table: lax.dynamic_slice_in_dim(table, at, size + len(table) - count))
 
     choice = _greatest(jnp.sum(last - first > jnp.asarray(sizes)))
-    branches = [*(partial(windowed, size) for size in sizes), lambda: function(lambda table: table)]
+    branches = [partial(windowed, size) for size in (*sizes, count)]
     # Without the checkpoint, a backward pass would keep the whole table's weights for each step.
     return jax.checkpoint(lambda: lax.switch(choice, branches))()
 

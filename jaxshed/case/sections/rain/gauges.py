@@ -2,13 +2,17 @@
 
 import re
 from collections import defaultdict
+from functools import cache
 
 import numpy as np
 
 from jaxshed.case.limits import check_limit
 from jaxshed.case.sections.domain import Domain
 from jaxshed.case.sections.layout import plain_grid
-from jaxshed.case.sections.rain.hyetograph import RAIN, Forcing, Record, within_run
+from jaxshed.case.sections.rain.evaporation.amounts import Completion
+from jaxshed.case.sections.rain.evaporation.rows import on_clock, with_months
+from jaxshed.case.sections.rain.flux import Flux
+from jaxshed.case.sections.rain.hyetograph import Forcing, Record, within_run
 from jaxshed.case.sections.rain.record import Timing, read_record, timing_columns
 from jaxshed.case.settings import Values
 from jaxshed.errors import InputError
@@ -17,7 +21,7 @@ from jaxshed.io.rasters.frame import parse_crs
 from jaxshed.io.tables.series import value_column
 from jaxshed.io.tables.table import Table, bare_name, read_table
 from jaxshed.io.text import Warn, label, naming, suggest
-from jaxshed.io.units import parse_unit
+from jaxshed.io.units import describe_duration, parse_unit
 from jaxshed.numerics.arrays import as_float
 from jaxshed.physics.forcing.rain_fields import GaugeRain
 from jaxshed.runtime.memory import check_memory
@@ -30,32 +34,43 @@ _Columns = tuple[Timing, dict[str, tuple[Table, int]]]
 """The columns of times, and each gauge's rows and column."""
 
 
-def read_gauges(values: Values, domain: Domain, clock: Clock, duration: float, warn: Warn) -> Forcing:
-    with naming(f"rain.gauges: {label(values['gauges'])}"):
+def read_gauges(
+    flux: Flux, values: Values, domain: Domain, clock: Clock, duration: float, warn: Warn
+) -> Forcing:
+    with naming(f"{flux}.gauges: {label(values['gauges'])}"):
         places = _positions(
-            read_table(values["gauges"], {"decimal": values["decimal"]}, warn), values, domain
+            flux, read_table(values["gauges"], {"decimal": values["decimal"]}, warn), values, domain
         )
-    with naming(f"rain.file: {label(values['file'])}"):
-        records = _records(read_table(values["file"], values, warn), places, values, clock, warn)
-        clock = clock.anchored(
-            min((record.edges for record in records.values()), key=lambda t: absolute(t)[0])
-        )
-        elapsed = [clock.elapsed(record.edges) for record in records.values()]
+    with naming(f"{flux}.file: {label(values['file'])}"):
+        table = read_table(values["file"], values, warn)
+        if not flux.is_rain:
+            table, values = with_months(table, values, clock, duration)
+        records = _records(flux, table, places, values, clock, warn)
+        if flux.is_rain:
+            clock = clock.anchored(min((r.edges for r in records.values()), key=lambda t: absolute(t)[0]))
+            elapsed = [clock.elapsed(record.edges) for record in records.values()]
+        else:
+            elapsed = [on_clock(r.edges, clock, _about(flux, name, warn)) for name, r in records.items()]
         for times, (name, record) in zip(elapsed, records.items(), strict=True):
             with naming(f'gauge "{name}"'):
-                record.review(times, duration, _about(name, warn), alone=len(records) == 1)
+                record.review(
+                    times, duration, _about(flux, name, warn), alone=flux.is_rain and len(records) == 1
+                )
         edges, _ = within_run(np.unique(np.concatenate(elapsed)), duration)
         check_limit("rain intervals", len(edges), "Sum the records over longer intervals.")
         check_memory(40 * len(edges) * len(records), "Sum the records over longer intervals.")
         columns = [_on(edges, times, record) for times, record in zip(elapsed, records.values(), strict=True)]
         rates, gaps = (np.transpose(part) for part in zip(*columns, strict=True))
-        _review_gaps(list(records), edges, rates, gaps, duration, warn)
+        if not flux.is_rain:
+            edges, rates = Completion(values, clock, duration, warn)(edges, rates, of_gauges=True)
+            gaps = np.isnan(rates)
+        _review_gaps(flux, list(records), edges, rates, gaps, duration, warn)
     positions = np.array([places[name] for name in records])
     centre = np.multiply(domain.frame.shape[::-1], domain.frame.cell_size) / 2
     if (distance := np.hypot(*(positions - centre).T).min()) > _FAR + np.hypot(*centre):
         warn(
-            f"The nearest rain gauge is {distance / 1e3:,.0f} km away. "
-            "Check the gauges' coordinates and rain.crs."
+            f"The nearest {flux} gauge is {distance / 1e3:,.0f} km away. "
+            f"Check the gauges' coordinates and {flux}.crs."
         )
     power = None if values["interpolation"] == "nearest" else values["power"]
     grid = plain_grid(domain)
@@ -68,7 +83,7 @@ def _identity(name: str) -> str:
     return re.sub(r"^0*(\d+)(\.0+)?$", r"\1", name.strip().casefold())
 
 
-def _positions(table: Table, values: Values, domain: Domain) -> dict[str, tuple[float, float]]:
+def _positions(flux: Flux, table: Table, values: Values, domain: Domain) -> dict[str, tuple[float, float]]:
     """Each gauge's metres east and south of the model's north-west corner."""
     crs = parse_crs(values["crs"]) if values["crs"] else None
     x, y = table.find("x", "easting", "east"), table.find("y", "northing", "north")
@@ -87,7 +102,7 @@ def _positions(table: Table, values: Values, domain: Domain) -> dict[str, tuple[
     for row, name in enumerate(map(_identity, table.columns[names])):
         if not np.isfinite(rows[row] + columns[row]):
             raise table.fault(
-                row, x, "is not a place on the DEM's map. Check rain.crs, and that x comes first."
+                row, x, f"is not a place on the DEM's map. Check {flux}.crs, and that x comes first."
             )
         place = (columns[row] * domain.frame.cell_size[0], rows[row] * domain.frame.cell_size[1])
         if places.setdefault(name, place) != place:
@@ -95,7 +110,9 @@ def _positions(table: Table, values: Values, domain: Domain) -> dict[str, tuple[
     return places
 
 
-def _records(table: Table, places: Values, values: Values, clock: Clock, warn: Warn) -> dict[str, Record]:
+def _records(
+    flux: Flux, table: Table, places: Values, values: Values, clock: Clock, warn: Warn
+) -> dict[str, Record]:
     names = table.find(*GAUGE_NAMES)
     if (
         names is not None
@@ -103,35 +120,37 @@ def _records(table: Table, places: Values, values: Values, clock: Clock, warn: W
         and len(set(table.columns[names])) > len(places)
     ):
         names = None
-    timing, found = _wide(table, places, values) if names is None else _long(table, names, places, values)
+    timing, found = (
+        _wide(flux, table, places, values) if names is None else _long(flux, table, names, places, values)
+    )
     records = {}
     for name, (own, column) in found.items():
         with naming(f'gauge "{name}"'):
             is_named = _identity(table.headers[column]) == name
             records[name] = read_record(
-                own, timing, column, values, clock, _about(name, warn), is_named=is_named
+                flux, own, timing, column, values, clock, _about(flux, name, warn), is_named=is_named
             )
     return records
 
 
-def _about(name: str, warn: Warn) -> Warn:
-    return lambda text: warn(f'Rain gauge "{name}": {text}')
+def _about(flux: Flux, name: str, warn: Warn) -> Warn:
+    return lambda text: warn(f'{str(flux).title()} gauge "{name}": {text}')
 
 
-def _long(table: Table, names: int, places: Values, values: Values) -> _Columns:
+def _long(flux: Flux, table: Table, names: int, places: Values, values: Values) -> _Columns:
     timing = timing_columns(table, values, [names])
     column = value_column(
-        table, values, [names, *timing[0], *timing[1], *map(table.find, _COORDINATES)], RAIN
+        table, values, [names, *timing[0], *timing[1], *map(table.find, _COORDINATES)], flux.column
     )
     rows = defaultdict(list)
-    for row, name in enumerate(map(_identity, table.columns[names])):
+    for row, name in enumerate(map(cache(_identity), table.columns[names])):
         if name not in places:
-            raise table.fault(row, names, f"is not in rain.gauges. {suggest(name, places)}")
+            raise table.fault(row, names, f"is not in {flux}.gauges. {suggest(name, places)}")
         rows[name].append(row)
     return timing, {name: (table.select(own), column) for name, own in rows.items()}
 
 
-def _wide(table: Table, places: Values, values: Values) -> _Columns:
+def _wide(flux: Flux, table: Table, places: Values, values: Values) -> _Columns:
     columns = {}
     for column, header in enumerate(table.headers):
         unit = table.unit(column, "rate", "length") or ""
@@ -147,7 +166,7 @@ def _wide(table: Table, places: Values, values: Values) -> _Columns:
     timing = timing_columns(table, values, columns.values())
     if (strangers := table.numeric([*timing[0], *timing[1], *columns.values()])) or not columns:
         header = table.headers[strangers[0] if strangers else -1]
-        raise InputError(f'column "{header}" is not a gauge in rain.gauges. {suggest(header, places)}')
+        raise InputError(f'column "{header}" is not a gauge in {flux}.gauges. {suggest(header, places)}')
     return timing, {name: (table, column) for name, column in columns.items()}
 
 
@@ -160,18 +179,25 @@ def _on(edges: np.ndarray, times: np.ndarray, record: Record) -> tuple[np.ndarra
 
 
 def _review_gaps(
-    names: list[str], edges: np.ndarray, rates: np.ndarray, gaps: np.ndarray, duration: float, warn: Warn
+    flux: Flux,
+    names: list[str],
+    edges: np.ndarray,
+    rates: np.ndarray,
+    gaps: np.ndarray,
+    duration: float,
+    warn: Warn,
 ) -> None:
     spans = np.diff(np.clip(edges, 0, duration))
     if (blind := np.isnan(rates).all(axis=1) & gaps.any(axis=1) & (spans > 0)).any():
         raise InputError(
-            f"every gauge has a gap at {max(edges[np.argmax(blind)], 0) / 60:g} min. Fill in one of them."
+            f"every gauge has a gap at {describe_duration(max(edges[np.argmax(blind)], 0))}. "
+            "Fill in one of them."
         )
     # A record that starts late or ends early is a gap only while another gauge has rain.
     absent = spans @ (gaps | (np.isnan(rates) & (rates > 0).any(axis=1, keepdims=True)))
     for name, seconds in zip(names, absent, strict=True):
         if seconds:
             warn(
-                f'Rain gauge "{name}" has a gap of {seconds / 60:.4g} min in all, and is left out for '
-                "that time."
+                f'{str(flux).title()} gauge "{name}" has a gap of {describe_duration(seconds)} in all, and '
+                "is left out for that time."
             )

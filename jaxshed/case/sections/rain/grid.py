@@ -1,6 +1,7 @@
 """Gridded rain, brought onto the cells of the domain with its volume kept."""
 
 import math
+from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import replace
 from typing import Any
@@ -13,6 +14,8 @@ from scipy import sparse
 
 from jaxshed.case.limits import check_limit
 from jaxshed.case.sections.domain import Domain
+from jaxshed.case.sections.rain.evaporation.amounts import Completion
+from jaxshed.case.sections.rain.flux import Flux
 from jaxshed.case.sections.rain.grid_amounts import Amounts
 from jaxshed.case.sections.rain.grid_intervals import NONE, grid_intervals
 from jaxshed.case.sections.rain.grid_meaning import settle_grid
@@ -37,26 +40,33 @@ _REACH = 30e3
 
 
 def read_grid(
-    source: Any, values: Values, domain: Domain, clock: Clock, duration: float, warn: Warn
+    flux: Flux, source: Any, values: Values, domain: Domain, clock: Clock, duration: float, warn: Warn
 ) -> Forcing:
-    with closing(open_stack(source, values["variable"], stated_interval(values), warn)) as stack:
-        meaning, stamps = settle_grid(stack, values, warn)
+    with closing(
+        open_stack(source, flux.variable, values["variable"], stated_interval(values), warn)
+    ) as stack:
+        meaning, stamps = settle_grid(flux, stack, values, warn)
         intervals = grid_intervals(stack, stamps, meaning, values, clock, duration, warn)
         edges, count = intervals.edges, len(intervals.layers)
         check_limit("rain intervals", count, "Sum the layers over longer intervals.")
         number = next((layer for layer in intervals.layers if layer != NONE), 0)
         first = stack.layer(number)
-        placed = domain.place(_with_crs(first, values["crs"]))
-        mapping = _mapping(placed.frame, stack.file(number).unsized, domain, warn)
-        _check_cover(mapping, placed, domain, values["missing"], warn)
-        _check_place(stack.file(number).lon_lat(), placed.frame, mapping.box, warn)
+        placed = domain.place(_with_crs(flux, first, values["crs"]))
+        mapping = _mapping(flux, placed.frame, stack.file(number).unsized, domain, warn)
+        _check_cover(flux, mapping, placed, domain, values["missing"], warn)
+        _check_place(flux, stack.file(number).lon_lat(), placed.frame, mapping.box, warn)
         compact = (
             np.diff(mapping.shares.indptr).max() <= _MOST_OVERLAPS
             and len(mapping.pixels) <= domain.inside.size
         )
         width = len(mapping.pixels) if compact else domain.inside.size
         check_memory(32 * width * count, "Shorten run.duration, or raise terrain.cell_size.")
-        pixels = Amounts(stack, first, mapping, meaning, values).rates(intervals, duration, warn)
+        amounts = Amounts(stack, first, mapping, meaning, values)
+        pixels: Iterable[np.ndarray] = amounts.rates(intervals, duration, warn)
+        if not flux.is_rain:
+            check_memory(64 * len(mapping.pixels) * count, "Shorten run.duration, or coarsen its grid.")
+            signed = np.array(list(amounts.signed_rates(intervals, duration)))
+            edges, pixels = Completion(values | {"kind": meaning.kind}, clock, duration, warn)(edges, signed)
         rates = np.array([layer if compact else mapping.shares @ layer for layer in pixels])
     weights = domain.weights.ravel()
     rain: AbstractRain
@@ -68,11 +78,12 @@ def read_grid(
     return Forcing(rain, edges, rates @ weights, intervals.clock)
 
 
-def _with_crs(layer: Raster, text: str | None) -> Raster:
+def _with_crs(flux: Flux, layer: Raster, text: str | None) -> Raster:
     crs = parse_crs(text) if text else None
     if not same_crs(crs, layer.frame.crs):
         raise InputError(
-            f'states its own coordinate system, "{_name(layer.frame)}", which is not {text}. Remove rain.crs.'
+            f'states its own coordinate system, "{_name(layer.frame)}", which is not {text}. '
+            f"Remove {flux}.crs."
         )
     return replace(layer, frame=replace(layer.frame, crs=layer.frame.crs or crs))
 
@@ -83,11 +94,11 @@ def _name(frame: Frame) -> str:
     return crs.coordinate_operation.method_name if unnamed and crs.coordinate_operation else crs.name
 
 
-def _mapping(frame: Frame, unsized: int, domain: Domain, warn: Warn) -> Overlap:
+def _mapping(flux: Flux, frame: Frame, unsized: int, domain: Domain, warn: Warn) -> Overlap:
     if unsized < 2:
         if unsized:
             warn(
-                "The rain's grid is one pixel wide, and does not say how wide that is. "
+                f"The {flux}'s grid is one pixel wide, and does not say how wide that is. "
                 "Its pixels are taken as square."
             )
         return domain_overlap(frame, domain)
@@ -104,27 +115,30 @@ def _mapping(frame: Frame, unsized: int, domain: Domain, warn: Warn) -> Overlap:
         )
     where = f"{distance / 1e3:.2g} km from" if distance else "in"
     warn(
-        f"The rain is one pixel of no stated size, with its centre {where} the domain. "
+        f"The {flux} is one pixel of no stated size, with its centre {where} the domain. "
         "It is taken to cover it."
     )
     shares = sparse.csr_array(domain.inside.reshape(-1, 1).astype(float))
     return Overlap(frame.whole, np.zeros(1, int), shares)
 
 
-def _check_cover(mapping: Overlap, layer: Raster, domain: Domain, missing: str | None, warn: Warn) -> None:
+def _check_cover(
+    flux: Flux, mapping: Overlap, layer: Raster, domain: Domain, missing: str | None, warn: Warn
+) -> None:
     bare = int(np.sum(mapping.shares.sum(axis=1)[domain.inside.ravel()] < COVERED))
-    if bare and (missing is None or not len(mapping.pixels)):
-        remedy = '; or, if the rest is dry, set rain.missing = "zero"' if len(mapping.pixels) else ""
+    if bare and (missing != "zero" or not len(mapping.pixels)):
+        remedy = f'; or, if the rest {"is dry" if flux.is_rain else "has none"}, set {flux}.missing = "zero"'
         raise InputError(
             f"does not cover {bare:,} cells of the domain. It has {layer.frame.extent()}, and the domain has "
-            f"{domain.frame.extent(layer.frame.crs)}. Give rain.crs if the file states none, and check "
-            f"where it lies{remedy}."
+            f"{domain.frame.extent(layer.frame.crs)}. Give {flux}.crs if the file states none, and check "
+            f"where it lies{remedy * bool(len(mapping.pixels))}."
         )
     if bare:
-        warn(f"The rain's grid does not cover {bare:,} cells. No rain falls beyond it.")
+        none = "No rain falls" if flux.is_rain else "Nothing evaporates"
+        warn(f"The {flux}'s grid does not cover {bare:,} cells. {none} beyond it.")
 
 
-def _check_place(lon_lat: list[Raster], frame: Frame, box: Box, warn: Warn) -> None:
+def _check_place(flux: Flux, lon_lat: list[Raster], frame: Frame, box: Box, warn: Warn) -> None:
     """A grid mapping often leaves out the Earth's radius, which moves the grid by kilometres."""
     if not (lon_lat and frame.crs and (frame.crs.is_projected or frame.crs.is_geographic)):
         return
@@ -135,7 +149,7 @@ def _check_place(lon_lat: list[Raster], frame: Frame, box: Box, warn: Warn) -> N
     # They may be of a pixel's corner, or on another datum.
     if distance > 500 and math.dist(frame.position(lon, lat, degrees), (row + 0.5, column + 0.5)) > 1:
         warn(
-            f"The rain's own longitudes and latitudes put it {distance / 1e3:.3g} km from where its x "
+            f"The {flux}'s own longitudes and latitudes put it {distance / 1e3:.3g} km from where its x "
             "and y do, which are used. Check its coordinate system, above all the Earth's radius."
         )
 

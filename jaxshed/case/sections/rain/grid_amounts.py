@@ -12,6 +12,7 @@ from jaxshed.errors import InputError
 from jaxshed.io.rasters.overlap import Overlap
 from jaxshed.io.rasters.raster import Raster
 from jaxshed.io.stacks.stack import Stack
+from jaxshed.io.tables.cells import SENTINELS
 from jaxshed.io.text import Warn, naming
 from jaxshed.io.units import settle_unit
 
@@ -70,6 +71,21 @@ class Amounts:
             yield amounts / (end - start)
         self._review(opening * intervals.opens_run, warn)
 
+    def signed_rates(self, intervals: Intervals, duration: float) -> Iterator[np.ndarray]:
+        """The same for evaporation, as it stands: of either sign, and NaN where it is unknown."""
+        edges, periods = intervals.edges, intervals.periods
+        for start, end, layer, base in zip(
+            edges[:-1], edges[1:], intervals.layers, intervals.bases, strict=True
+        ):
+            counts, depths = end > 0 and start < duration, np.full(len(self.mapping.pixels), np.nan)
+            if layer != NONE:
+                depths = self._depths(layer, np.nan_to_num(periods[layer], nan=end - start), counts)
+            if base != NONE:
+                # A zero at midnight may open the next day, in place of the total that closes this one.
+                is_lost = intervals.at_midnight[layer] and not np.nan_to_num(depths).any()
+                depths = depths - (np.nan if is_lost else self._depths(base, periods[base], counts))
+            yield depths / (end - start)
+
     def _depths(self, number: int, period: float, counts: bool) -> np.ndarray:
         """In m, with NaN in holes. A hole in a layer that the run does not use is no fault."""
         layer, label = self.stack.layer(number), self.stack.label(number)
@@ -81,6 +97,11 @@ class Amounts:
             size = self._size(layer)
             pixels = layer.read(self.mapping.box).ravel()[self.mapping.pixels]
         rate = self.meaning.kind == "rate"
+        period = float(self.meaning.counted(np.array(period))) if rate else 1
+        if not self.meaning.flux.is_rain:
+            return (
+                np.where(np.isin(pixels, SENTINELS) | (np.abs(pixels) > 1e19), np.nan, pixels) * size * period
+            )
         # Packing leaves zeros a little below zero; radar products mark no cover with -1 or -3.
         noise = max(_BELOW_ZERO / (3600 if rate else 1) / size, 0.51 * self.stack.file(number).quantum)
         unknown = ~(pixels > -max(noise, 1e-6))
@@ -90,12 +111,12 @@ class Amounts:
                 'outside a valid_range. Fill them; or, if they are dry, set rain.missing = "zero".'
             )
         self.holes += int(unknown.sum()) * counts
-        return np.where(unknown, np.nan, np.maximum(pixels, 0)) * size * (period if rate else 1)
+        return np.where(unknown, np.nan, np.maximum(pixels, 0)) * size * period
 
     def _size(self, layer: Raster) -> float:
         """Each file has its own unit."""
         dimension = "rate" if self.meaning.kind == "rate" else "length"
-        return settle_unit(self.values["unit"], layer.unit, dimension, "rain.unit")
+        return settle_unit(self.values["unit"], layer.unit, dimension, f"{self.meaning.flux}.unit")
 
     def _increase(
         self, total: np.ndarray, depths: np.ndarray, layer: int, period: float, counts: bool

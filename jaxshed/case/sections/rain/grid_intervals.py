@@ -6,6 +6,8 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
+from jaxshed.case.sections.rain.evaporation.rows import on_clock, row_spans
+from jaxshed.case.sections.rain.flux import Flux
 from jaxshed.case.sections.rain.grid_meaning import TOLERANCE, show
 from jaxshed.case.sections.rain.hyetograph import Meaning, interval_edges, stated_interval, within_run
 from jaxshed.case.settings import Values
@@ -55,13 +57,14 @@ class _Pieces:
 def grid_intervals(
     stack: Stack, stamps: Stamps, meaning: Meaning, values: Values, clock: Clock, duration: float, warn: Warn
 ) -> Intervals:
+    flux = meaning.flux
     local = stamps.dated and stamps.zone is None and clock.zone is not None
     wall = np.where(np.isnan(stamps.end), stamps.time, stamps.end)
-    steady = _steadier(_clock_of_names(stamps, wall, clock, warn)) if local else lambda seconds: seconds
+    steady = _steadier(_clock_of_names(flux, stamps, wall, clock, warn)) if local else lambda seconds: seconds
     # A total that is stamped at midnight closes the day before.
     midnights = steady((np.ceil(wall / DAY) - 1) * DAY) if values["reset"] else None
     stamps = stamps.with_columns(*map(steady, stamps.columns))
-    pieces = _pieces(stack, stamps, meaning, stated_interval(values), midnights)
+    pieces = _pieces(stack, stamps, meaning, values["interval"], midnights)
     edges, layers, bases = _joined(pieces, stack, stamps)
 
     shift = _calendar_shift(edges[0], stamps, clock)
@@ -69,25 +72,29 @@ def grid_intervals(
     offset = np.min(wall) - np.min(steady(wall))
     offsets = np.full(len(edges), offset) if stamps.dated and (local or _has_offsets(stamps, zoned)) else None
     times = Times(edges + shift + offset, stamps.dated, offsets)
-    if stamps.zone and not zoned and clock.origin is not None:
+    if stamps.zone and not zoned and clock.origin is not None and not clock.in_utc:
         warn(
-            f"The rain's times are written at UTC{stamps.zone / 3600:+g} h, and run.start is taken to be "
+            f"The {flux}'s times are written at UTC{stamps.zone / 3600:+g} h, and run.start is taken to be "
             "in UTC. If it is local time, give run.timezone."
         )
     unstarted = clock.origin is None
-    clock = replace(clock.anchored(times), in_utc=stamps.dated and stamps.zone is not None)
-    elapsed, kept = within_run(clock.elapsed(times), duration)
+    if flux.is_rain:
+        clock = replace(clock.anchored(times), in_utc=stamps.dated and stamps.zone is not None)
+    elapsed, kept = within_run(
+        clock.elapsed(times) if flux.is_rain else on_clock(times, clock, warn), duration
+    )
     edges = edges[kept.start : kept.stop + 1] + offset
     inside = (elapsed[1:] > 0) & (elapsed[:-1] < duration)
-    _review_gaps(edges, (layers[kept] == NONE) & inside, stamps, values, warn)
+    if flux.is_rain:
+        _review_gaps(edges, (layers[kept] == NONE) & inside, stamps, values, warn)
     uneven = np.diff(elapsed)[inside].max(initial=0) > 1.5 * np.median(np.diff(elapsed))
-    if uneven and np.isnan(stamps.end).all() and not values["interval"]:
+    if flux.is_rain and uneven and np.isnan(stamps.end).all() and not values["interval"]:
         warn(
             "The rain's layers are unevenly spaced in time. Check that none is missing; "
             "if it was dry between them, give rain.interval."
         )
     if stamps.dated:
-        _review_calendar(edges[:-1][inside], shift, stamps.calendar, warn)
+        _review_calendar(flux, edges[:-1][inside], shift, stamps.calendar, warn)
     at_midnight = (wall % DAY == 0) & bool(values["reset"])
     opens_run = elapsed[0] > 0 or (unstarted and not values["reset"])
     periods = stamps.end - stamps.start
@@ -99,14 +106,14 @@ def _has_offsets(stamps: Stamps, zoned: bool) -> bool:
     return stamps.zone is not None and (zoned or stamps.source == Z_NAMES)
 
 
-def _clock_of_names(stamps: Stamps, wall: np.ndarray, clock: Clock, warn: Warn) -> Clock:
+def _clock_of_names(flux: Flux, stamps: Stamps, wall: np.ndarray, clock: Clock, warn: Warn) -> Clock:
     zone = named_zone(stamps.named_zone, clock.zone) if stamps.named_zone else None
     if zone is None:
         return clock
     first = datetime(1970, 1, 1) + timedelta(seconds=wall.min())
     if first.replace(tzinfo=zone) != first.replace(tzinfo=clock.zone):
         warn(
-            f"The rain's names say that they are in {stamps.named_zone}, so run.timezone, "
+            f"The {flux}'s names say that they are in {stamps.named_zone}, so run.timezone, "
             f'"{clock.zone}", is not used for them.'
         )
     return Clock(zone)
@@ -128,8 +135,9 @@ def _steadier(clock: Clock) -> Callable[[np.ndarray], np.ndarray]:
 
 
 def _pieces(
-    stack: Stack, stamps: Stamps, meaning: Meaning, interval: float | None, midnights: np.ndarray | None
+    stack: Stack, stamps: Stamps, meaning: Meaning, stated: float | str | None, midnights: np.ndarray | None
 ) -> _Pieces:
+    flux, interval = meaning.flux, meaning.interval
     bounded, totals = np.isfinite(stamps.end).all(), meaning.kind == "cumulative"
     time = stamps.end if bounded else stamps.time
     # Totals count from the origin of their forecast, if several do.
@@ -142,7 +150,7 @@ def _pieces(
     time = time[order]
     if (repeats := np.flatnonzero(np.diff(time) <= TOLERANCE)).size:
         first, second = (stack.label(layer) for layer in order[repeats[0] :][:2])
-        remedy = "; or, if their times differ, name them as in rain_20240731T1405.tif" * (
+        remedy = f"; or, if their times differ, name them as in {flux}_20240731T1405.tif" * (
             stamps.source == NAMES
         )
         raise InputError(
@@ -157,12 +165,17 @@ def _pieces(
             return _Pieces(np.where(follows, earlier, start), time, order, np.where(follows, before, NONE))
         step = time[0] - start[0]
         zero = np.full(len(stamps.end), start[0]) if zero is None else zero
+    elif not (flux.is_rain or totals):
+        spans = row_spans(
+            Times(time, stamps.dated), meaning, stated, has_months=stamps.calendar == "standard"
+        )
+        return _Pieces(*spans, order, alone)
     elif interval and not totals:
         start = time - interval * (meaning.stamp == "end")
         return _Pieces(start, start + interval, order, alone)
     else:
         if len(time) == 1 and (stamps.dated or totals or meaning.stamp != "end" or time[0] <= 0):
-            raise InputError("has one time only, so its rain has no duration. Give rain.interval.")
+            raise InputError(f"has one time only, so its {flux} has no duration. Give {flux}.interval.")
         if not totals:
             edges = interval_edges(Times(time, stamps.dated), meaning, (True, True))[0].seconds
             return _Pieces(edges[:-1], edges[1:], order, alone)
@@ -217,12 +230,12 @@ def _review_gaps(edges: np.ndarray, gaps: np.ndarray, stamps: Stamps, values: Va
     warn(f"The rain has no layer {where}{more}. It is taken to be dry then.")
 
 
-def _review_calendar(starts: np.ndarray, shift: float, calendar: str, warn: Warn) -> None:
+def _review_calendar(flux: Flux, starts: np.ndarray, shift: float, calendar: str, warn: Warn) -> None:
     if calendar == "standard" or not len(starts):
         return
     own, shown = written(starts[-1], calendar), written(starts[-1] + shift)
     if own != shown:
         warn(
-            f'Time passes in the rain\'s calendar, "{calendar}", but all other dates are ordinary ones: '
+            f'Time passes in the {flux}\'s calendar, "{calendar}", but all other dates are ordinary ones: '
             f"its {own} is {shown} in the results."
         )

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxshed.case.sections.rain.flux import Flux
 from jaxshed.case.sections.rain.hyetograph import Meaning, settle_meaning, stated_interval
 from jaxshed.case.settings import Values
 from jaxshed.errors import InputError
@@ -12,14 +13,14 @@ from jaxshed.io.stacks.calendars import written
 from jaxshed.io.stacks.layers import ATTRIBUTES, BOUNDS, GRIB, VARIABLES, Stamps
 from jaxshed.io.stacks.stack import Stack
 from jaxshed.io.text import Warn, naming
-from jaxshed.io.units import dimension_of
+from jaxshed.io.units import describe_duration, dimension_of
 
 TOLERANCE = 1e-3
 """Seconds within which two times are one."""
 _NOT_AMOUNTS = ("maximum", "minimum", "standard_deviation", "variance", "range")
 
 
-def settle_grid(stack: Stack, values: Values, warn: Warn) -> tuple[Meaning, Stamps]:
+def settle_grid(flux: Flux, stack: Stack, values: Values, warn: Warn) -> tuple[Meaning, Stamps]:
     """The meaning of the values, and their stamps. Either every layer has a period, or none has."""
     file, last = stack.files[-1], len(stack.stamps.time) - 1
     with naming(stack.names[-1]) if len(stack.files) > 1 else nullcontext():
@@ -28,25 +29,27 @@ def settle_grid(stack: Stack, values: Values, warn: Warn) -> tuple[Meaning, Stam
     stamps = _with_periods_or_none(stack, dimension == "rate")
     if file.method in _NOT_AMOUNTS:
         raise InputError(
-            f'holds the "{file.method}" of each period, not its rain. Give the sum or the mean of each.'
+            f'holds the "{file.method}" of each period, not its {flux}. Give the sum or the mean of each.'
         )
     kind, stamp = values["kind"], values["stamp"]
     if np.isfinite(stamps.end).all():
-        _check_periods(stamps, values, warn)
+        _check_periods(flux, stamps, values, warn)
         stamp = "start"
         if dimension == "length":
-            kind = _kind_of_depths(stamps, file.method, values)
+            kind = _kind_of_depths(flux, stamps, file.method, values)
     elif stamp == "start" and file.stamped_at_end and kind != "cumulative":
-        problem = f'rain.stamp is "start", but {file.stamped_at_end} is of the period that ends at its time.'
+        problem = (
+            f'{flux}.stamp is "start", but {file.stamped_at_end} is of the period that ends at its time.'
+        )
         # An attribute outlives a change to the times. A GRIB message has no such past.
         if stamps.source == GRIB:
             raise InputError(f'{problem} Set it to "end".')
         warn(f'{problem} Unless the times were moved, set it to "end".')
-    return settle_meaning(values | {"kind": kind}, unit, stamp), stamps
+    return settle_meaning(flux, values | {"kind": kind}, unit, stamp), stamps
 
 
 def show(seconds: float, stamps: Stamps) -> str:
-    return written(seconds, stamps.calendar) if stamps.dated else f"{seconds / 60:g} min"
+    return written(seconds, stamps.calendar) if stamps.dated else describe_duration(seconds)
 
 
 def _period(stamps: Stamps, layer: int) -> str:
@@ -75,26 +78,26 @@ def _with_periods_or_none(stack: Stack, rate: bool) -> Stamps:
     return replace(stamps, time=time, start=time * np.nan, end=time * np.nan)
 
 
-def _check_periods(stamps: Stamps, values: Values, warn: Warn) -> None:
+def _check_periods(flux: Flux, stamps: Stamps, values: Values, warn: Warn) -> None:
     lengths = stamps.end - stamps.start
     real = np.flatnonzero(lengths > 0)
     if stamp := values["stamp"]:
         opposite, side = (stamps.end, "an end") if stamp == "start" else (stamps.start, "a start")
         if (np.abs(stamps.time - opposite)[real] <= TOLERANCE).all():
             warn(
-                f'rain.stamp is "{stamp}", but by its {stamps.source} each time is {side}: '
+                f'{flux}.stamp is "{stamp}", but by its {stamps.source} each time is {side}: '
                 f"{show(stamps.time[real[0]], stamps)} stands for {_period(stamps, real[0])}. "
-                "The periods are used. Remove rain.stamp."
+                f"The periods are used. Remove {flux}.stamp."
             )
     other = real[np.abs(lengths[real] - (stated_interval(values) or np.nan)) > TOLERANCE]
     if other.size and not _running(stamps):
         raise InputError(
-            f"rain.interval is {values['interval'] / 60:g} min, but by its {stamps.source} a layer lasts "
-            f"from {_period(stamps, other[0])}. Remove rain.interval."
+            f"{flux}.interval is {describe_duration(values['interval'])}, but by its {stamps.source} a "
+            f"layer lasts from {_period(stamps, other[0])}. Remove {flux}.interval."
         )
     if (astray := np.flatnonzero((stamps.time < stamps.start - 60) | (stamps.time > stamps.end + 60))).size:
         warn(
-            f"The rain's time {show(stamps.time[astray[0]], stamps)} lies outside its period, "
+            f"The {flux}'s time {show(stamps.time[astray[0]], stamps)} lies outside its period, "
             f"{_period(stamps, astray[0])}. The periods are used; check them."
         )
 
@@ -107,20 +110,20 @@ def _running(stamps: Stamps) -> tuple[int, int] | None:
     return (order[found[0]], order[found[0] + 1]) if found.size else None
 
 
-def _kind_of_depths(stamps: Stamps, method: str | None, values: Values) -> str | None:
+def _kind_of_depths(flux: Flux, stamps: Stamps, method: str | None, values: Values) -> str | None:
     kind = values["kind"]
     if running := _running(stamps):
         if kind == "depth":
             raise InputError(
-                f'rain.kind is "depth", but by its {stamps.source} it holds running totals: '
-                f"{_period(stamps, running[0])}, then {_period(stamps, running[1])}. Remove rain.kind."
+                f'{flux}.kind is "depth", but by its {stamps.source} it holds running totals: '
+                f"{_period(stamps, running[0])}, then {_period(stamps, running[1])}. Remove {flux}.kind."
             )
         return kind or "cumulative"
     if method == "sum" and not values["reset"]:
         if kind == "cumulative" and np.sum(stamps.end > stamps.start) > 1:
             raise InputError(
-                f'rain.kind is "cumulative", but the file says that each layer is the "sum" over its own '
-                f"period, such as {_period(stamps, -1)}. Remove rain.kind."
+                f'{flux}.kind is "cumulative", but the file says that each layer is the "sum" over its own '
+                f"period, such as {_period(stamps, -1)}. Remove {flux}.kind."
             )
         return kind or "depth"
     return kind

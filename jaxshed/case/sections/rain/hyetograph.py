@@ -4,18 +4,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from jaxshed.case.sections.rain.flux import Flux
 from jaxshed.case.settings import Values
 from jaxshed.errors import InputError
 from jaxshed.io.clock import Clock, absolute
-from jaxshed.io.dates import Times
-from jaxshed.io.tables.series import Quantity, Series, quoted
+from jaxshed.io.dates import DAY, Times
+from jaxshed.io.tables.series import Series, quoted
 from jaxshed.io.text import Warn
-from jaxshed.io.units import dimension_of, settle_unit
+from jaxshed.io.units import MEAN_MONTH, dimension_of, per_time, settle_unit
 from jaxshed.physics.forcing.rain import AbstractRain
-
-RAIN = Quantity(
-    ("rate", "length"), ("rain", "rainfall", "p", "precip", "precipitation", "intensity", "depth")
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +34,22 @@ class Forcing:
 
 @dataclass(frozen=True)
 class Meaning:
-    """What the values of a record are, the size of their unit in SI, and how long each lasts if stated."""
+    """What the values of a record are, the size of their unit in SI, and how long each lasts if stated.
 
+    A rate is `per` these seconds, if its unit is a depth per day or per month.
+    """
+
+    flux: Flux
     kind: str
     size: float
     stamp: str | None
     interval: float | None = None
+    per: float | None = None
+
+    def counted(self, lengths: np.ndarray) -> np.ndarray:
+        """The seconds for which a rate counts in intervals of these `lengths`. Any month is one month."""
+        is_month = (self.per == MEAN_MONTH) & (np.abs(lengths - MEAN_MONTH) < 3 * DAY)
+        return np.where(is_month, MEAN_MONTH, lengths)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,30 +89,32 @@ class Record:
                 warn(doubt.format(row=quoted(self.series, row), before=before))
 
 
-def settle_meaning(options: Values, stated: str | None, stamp: str | None = None) -> Meaning:
+def settle_meaning(flux: Flux, options: Values, stated: str | None, stamp: str | None = None) -> Meaning:
     """From the case's keys, the unit that the file states, and any `stamp` that the file settles."""
-    text = options["unit"] or stated
+    text, remedy = options["unit"] or stated, f"Give {flux}.unit, such as {flux.units}."
     if text is None:
-        raise InputError('the file states no unit. Give rain.unit, such as "mm/h", "in/h" or "mm".')
+        raise InputError(f"the file states no unit. {remedy}")
     dimension = dimension_of(text)
     if dimension not in ("rate", "length"):
-        raise InputError(f'"{text}" is not a unit of rain. Give rain.unit, such as "mm/h", "in/h" or "mm".')
+        raise InputError(f'"{text}" is not a unit of {flux}. {remedy}')
     kind = options["kind"] or ("rate" if dimension == "rate" else None)
-    size = settle_unit(options["unit"], stated, dimension, "rain.unit")
+    size = settle_unit(options["unit"], stated, dimension, f"{flux}.unit")
     if kind is None:
-        raise InputError(f'rain in "{text}" needs rain.kind: "depth" in each interval, or "cumulative".')
+        raise InputError(f'{flux} in "{text}" needs {flux}.kind: "depth" in each interval, or "cumulative".')
     if (kind == "rate") != (dimension == "rate"):
-        raise InputError(f'rain.kind is "{kind}", but "{text}" is a {dimension}. Correct one of them.')
+        raise InputError(f'{flux}.kind is "{kind}", but "{text}" is a {dimension}. Correct one of them.')
     stamp = stamp or options["stamp"]
     if kind != "cumulative" and stamp is None:
-        raise InputError('needs rain.stamp: "start" if a time starts its interval, or "end" if it ends it.')
+        raise InputError(
+            f'needs {flux}.stamp: "start" if a time starts its interval, or "end" if it ends it.'
+        )
     if options["reset"] and kind != "cumulative":
-        raise InputError('rain.reset is for running totals. Remove it, or set rain.kind = "cumulative".')
-    return Meaning(kind, size, stamp, stated_interval(options))
+        raise InputError(f'{flux}.reset is for running totals. Remove it, or set {flux}.kind = "cumulative".')
+    return Meaning(flux, kind, size, stamp, stated_interval(options), per_time(text))
 
 
 def stated_interval(options: Values) -> float | None:
-    return None if options["interval"] == "variable" else options["interval"]
+    return None if isinstance(options["interval"], str) else options["interval"]
 
 
 def interval_edges(times: Times, meaning: Meaning, wet_ends: tuple[bool, bool]) -> tuple[Times, slice]:
@@ -115,7 +124,10 @@ def interval_edges(times: Times, meaning: Meaning, wet_ends: tuple[bool, bool]) 
     """
     steps, at_end = np.diff(absolute(times)), meaning.stamp == "end"
     if not len(steps) and (times.dated or not at_end or times.seconds[0] <= 0):
-        raise InputError("has one time only, so its rain has no duration. Give rain.interval, or add a row.")
+        flux = meaning.flux
+        raise InputError(
+            f"has one time only, so its {flux} has no duration. Give {flux}.interval, or add a row."
+        )
     if meaning.kind == "cumulative":
         return times, slice(None)
     from_zero = (

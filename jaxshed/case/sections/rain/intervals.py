@@ -8,6 +8,7 @@ from jaxshed.case.sections.rain.hyetograph import Meaning, interval_edges
 from jaxshed.io.clock import absolute
 from jaxshed.io.dates import DAY, Times
 from jaxshed.io.tables.series import Series
+from jaxshed.io.units import describe_duration
 
 HOUR = 3600.0
 _LOGGED = (60, 120, 300, 360, 600, 900, 1200, 1800, HOUR, DAY)
@@ -39,7 +40,7 @@ def of_length(series: Series, meaning: Meaning, length: float) -> Spans:
     steps = np.diff(np.append(-np.inf, stamps) if at_end else np.append(stamps, np.inf))
     series.refuse(
         steps * _JITTER <= length,
-        f"is less than {length / 60:g} min from the row {'before' if at_end else 'after'} it, so "
+        f"is less than {describe_duration(length)} from the row {'before' if at_end else 'after'} it, so "
         "their intervals overlap. Correct rain.interval, or remove the row.",
     )
     lengths = np.where(steps < _JITTER * length, steps, length)
@@ -58,7 +59,7 @@ def between_bounds(starts: Series, ends: Series, meaning: Meaning, stamp: str | 
     if (first == last).any() and (meaning.interval or tick in (1, *_LOGGED)):
         starts.refuse(
             (first == last) & (stamp is None),
-            'starts and ends at one time. Give rain.stamp: "start" or "end" of its interval.',
+            f'starts and ends at one time. Give {meaning.flux}.stamp: "start" or "end" of its interval.',
         )
         # As elsewhere, a dry first row starts the record at its own time.
         opening = tick * np.append(starts.values[0] != 0, np.ones(len(pauses)))
@@ -67,7 +68,8 @@ def between_bounds(starts: Series, ends: Series, meaning: Meaning, stamp: str | 
         # From 14:00 to 14:59 is an hour; and so is from 14:01 to 15:00.
         early = (first % 300 == pauses.min()).all()
         first, last = (first - pauses.min(), last) if early else (first, last + pauses.min())
-    starts.refuse((last == first) & (starts.values != 0), "starts and ends at one time. Give rain.interval.")
+    instant = (last == first) & (starts.values != 0)
+    starts.refuse(instant, f"starts and ends at one time. Give {meaning.flux}.interval.")
     overlaps = np.append(first[1:] < last[:-1], False)
     starts.refuse((last < first) | overlaps, "ends before it starts, or after the next. Correct it.")
     return Spans(np.arange(len(first)), first, last)

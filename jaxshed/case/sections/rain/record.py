@@ -6,7 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxshed.case.sections.rain.hyetograph import RAIN, Meaning, Record, settle_meaning
+from jaxshed.case.sections.rain.evaporation.rows import row_spans
+from jaxshed.case.sections.rain.flux import Flux
+from jaxshed.case.sections.rain.hyetograph import Meaning, Record, settle_meaning
 from jaxshed.case.sections.rain.intervals import (
     HOUR,
     Spans,
@@ -22,13 +24,13 @@ from jaxshed.case.sections.rain.totals import from_totals
 from jaxshed.case.sections.rain.uneven import with_uneven_steps_marked
 from jaxshed.case.settings import Values
 from jaxshed.io.clock import Clock, absolute
-from jaxshed.io.dates import is_moment
+from jaxshed.io.dates import DAY, is_moment
 from jaxshed.io.tables.notes import described_words
 from jaxshed.io.tables.series import RUNNING, Series, read_series
 from jaxshed.io.tables.table import Table, bare_name
 from jaxshed.io.tables.times import time_columns
 from jaxshed.io.text import Warn
-from jaxshed.io.units import dimension_of, unit_size
+from jaxshed.io.units import describe_duration, dimension_of, unit_size
 
 _BOUND_WORDS = (
     {"start", "begin", "beginn", "from", "von", "debut"},
@@ -54,6 +56,7 @@ def timing_columns(table: Table, values: Values, without: Collection[int | None]
 
 
 def read_record(
+    flux: Flux,
     table: Table,
     timing: Timing,
     column: int,
@@ -69,16 +72,25 @@ def read_record(
         headers = [f"{name} gauge" if c == column else name for c, name in enumerate(table.headers)]
         table = replace(table, headers=headers)
     table = _routine_reports(table, values, warn)
-    series = read_series(table, when, column, RAIN, values, clock, warn)
-    meaning = settle_meaning(values, series.unit, "start" if ends else None)
+    series = read_series(table, when, column, flux.column, values, clock, warn)
+    meaning = settle_meaning(flux, values, series.unit, "start" if ends else None)
     if meaning.kind == "cumulative":
         return from_totals(series, meaning, bool(values["reset"]))
     series = _without_nines(series)
-    _check_not_running(series)
+    _check_not_running(series, flux)
     if ends:
-        last = read_series(table, ends, column, RAIN, values, clock, lambda _: None)
+        last = read_series(table, ends, column, flux.column, values, clock, lambda _: None)
         return _from_spans(series, between_bounds(series, last, meaning, values["stamp"]), meaning)
+    if not flux.is_rain:
+        # A bare date stands for its day.
+        is_day = len(series.values) == len(when) == 1 and series.times.dated and not _has_clock(series, when)
+        spans = row_spans(series.times, replace(meaning, per=DAY) if is_day else meaning, values["interval"])
+        return _from_spans(series, Spans(np.arange(len(series.values)), *spans), meaning)
     return _from_stamps(series, when, meaning, values["interval"] == "variable", warn)
+
+
+def _has_clock(series: Series, when: list[int]) -> bool:
+    return bool(series.times.seconds[0] % DAY) or ":" in series.table.columns[when[0]][0]
 
 
 def _routine_reports(table: Table, values: Values, warn: Warn) -> Table:
@@ -100,13 +112,13 @@ def _without_nines(series: Series) -> Series:
     return replace(series, values=np.where(far, np.nan, series.values))
 
 
-def _check_not_running(series: Series) -> None:
+def _check_not_running(series: Series, flux: Flux) -> None:
     rises = np.diff(series.values[np.isfinite(series.values)])
     words = described_words(series.table, series.column)
     if words & RUNNING and "per" not in words and (rises >= 0).all() and np.sum(rises > 0) > 2:
         raise series.fault(
             len(series.values) - 1,
-            'ends a column that is called a running total and never falls. Set rain.kind = "cumulative"; '
+            f'ends a column that is called a running total and never falls. Set {flux}.kind = "cumulative"; '
             "or, if it is not one, rename the column.",
         )
 
@@ -133,8 +145,8 @@ def _from_stamps(series: Series, when: list[int], meaning: Meaning, variable: bo
         pauses = record.rows < 0
         beside = np.roll(record.rates > 0, -1 if meaning.stamp == "end" else 1)
         doubt = (
-            f"rows are missing after row {{before}}. Each row is taken to last {guessed / 60:g} min, and "
-            "it is dry between them. Give rain.interval to confirm or correct that."
+            f"rows are missing after row {{before}}. Each row is taken to last {describe_duration(guessed)}, "
+            "and it is dry between them. Give rain.interval to confirm or correct that."
         )
         rows = np.where(pauses, np.roll(record.rows, -1), record.rows)
         wet_pause = pauses & (beside | (np.mean(pauses) < 0.1))
@@ -162,15 +174,20 @@ def _periods(series: Series, when: list[int], meaning: Meaning, interval: float 
 
 def _from_spans(series: Series, spans: Spans, meaning: Meaning) -> Record:
     edges, rows = as_edges(series, spans)
-    amounts = np.where(rows < 0, 0.0, series.values[rows])
+    amounts = np.where(rows < 0, 0.0 if meaning.flux.is_rain else np.nan, series.values[rows])
     # A record of wet intervals marks a long gap by its first and its last.
     unknown = np.isnan(amounts)
     lost = (rows < 0) & np.append(False, unknown[:-1]) & np.append(unknown[1:], False)
     rows, amounts = np.where(lost, np.roll(rows, 1), rows), np.where(lost, np.nan, amounts)
-    rates = amounts * meaning.size / (1 if meaning.kind == "rate" else np.diff(absolute(edges)))
+    lengths = np.diff(absolute(edges))
+    rates = (
+        amounts * meaning.size / (lengths / meaning.counted(lengths) if meaning.kind == "rate" else lengths)
+    )
     closed = meaning.kind == "rate" and meaning.stamp == "start" and series.values[-1] == 0
     negative = "is negative. Correct it; or, if it is a mark, give it as rain.trace or rain.nodata."
     flagged = {"{row}, has a flag, and its value is used as it stands.": (rows >= 0) & series.flagged()[rows]}
+    if not meaning.flux.is_rain:
+        return Record(series, edges, rates, rows, doubts=flagged)
     return Record(
         series,
         edges,

@@ -1,14 +1,18 @@
-"""[rain]: a constant rate, a design storm, one record, several gauges or a grid."""
+"""[rain] and [evaporation]: a constant rate, a design storm, one record, several gauges or a grid."""
 
 import numpy as np
 
 from jaxshed.case.keys import GROUPS
 from jaxshed.case.sections.domain import Domain
 from jaxshed.case.sections.rain.design_storm import read_storm
+from jaxshed.case.sections.rain.evaporation.amounts import Completion
+from jaxshed.case.sections.rain.evaporation.rows import on_clock, with_months
+from jaxshed.case.sections.rain.flux import EVAPORATION, RAIN, Flux
 from jaxshed.case.sections.rain.gauges import GAUGE_NAMES, read_gauges
 from jaxshed.case.sections.rain.grid import read_grid
-from jaxshed.case.sections.rain.hyetograph import RAIN, Forcing, within_run
+from jaxshed.case.sections.rain.hyetograph import Forcing, within_run
 from jaxshed.case.sections.rain.record import read_record, timing_columns
+from jaxshed.case.sections.rain.review import review_evaporation, review_rain
 from jaxshed.case.settings import Values, find_key, one_of
 from jaxshed.errors import InputError
 from jaxshed.io.clock import Clock
@@ -19,6 +23,7 @@ from jaxshed.io.tables.table import read_table
 from jaxshed.io.text import Warn, label, naming
 from jaxshed.io.units import parse_quantity
 from jaxshed.physics.forcing.rain import Rain
+from jaxshed.physics.parameters import CROP_COEFFICIENT
 
 _TABLE = (*(key.name for key in GROUPS["series"]), "kind", "stamp", "interval", "reset", "trace")
 # The keys that each form of rain reads.
@@ -40,97 +45,86 @@ _KEYS = {
         "sheet",
     ),
 }
-# Depths in m that rain very seldom reaches within these seconds.
-_EXTREMES = {60.0: 0.015, 3600.0: 0.25, 86400.0: 1.0}
-_TRACE = 1e-4
-_BRIEF = 300.0
+_OF_EVAPORATION = ("sign", "missing")
 
 
-def read_rain(values: Values, domain: Domain, clock: Clock, duration: float, warn: Warn) -> Forcing:
-    with naming("rain"):
-        key = form = one_of(values, "rate", "file", "grid", "storm")
+def read_rain(
+    values: Values, domain: Domain, clock: Clock, duration: float, warn: Warn, *, is_continuous: bool
+) -> Forcing:
+    form, forcing = _read(RAIN, values, domain, clock, duration, warn)
+    review_rain(forcing, form, duration, warn, is_continuous=is_continuous)
+    return forcing
+
+
+def read_evaporation(values: Values, domain: Domain, clock: Clock, duration: float, warn: Warn) -> Forcing:
+    """The potential rate, on the `clock` that the rain has set."""
+    values = {name: value for name, value in values.items() if name != CROP_COEFFICIENT.name}
+    forcing = _read(EVAPORATION, values, domain, clock, duration, warn)[1]
+    review_evaporation(forcing, duration, warn)
+    return forcing
+
+
+def _read(
+    flux: Flux, values: Values, domain: Domain, clock: Clock, duration: float, warn: Warn
+) -> tuple[str, Forcing]:
+    """The form in which it is given, and the forcing."""
+    with naming(flux):
+        key = form = one_of(values, *(name for name in ("rate", "file", "grid", "storm") if name in values))
     if form == "file":
-        with naming("rain.file"):
+        with naming(f"{flux}.file"):
             source = values["file"]
             gridded = is_cube(source) and getattr(source, "ndim", 3) > 2
         form = "grid" if gridded else "file" if values["gauges"] is None else "gauges"
-    _refuse_strays(values, form, key)
+    _refuse_strays(flux, values, form, key)
     if form == "rate":
-        edges = np.array([0, values["duration"] or duration])
-        edges = clock.elapsed(Times(edges)) if values["duration"] else edges
-        forcing = _uniform(edges, np.array([values["rate"]]), clock)
-    elif form == "storm":
+        edges = np.array([0, values.get("duration") or duration])
+        edges = clock.elapsed(Times(edges)) if values.get("duration") else edges
+        return form, _uniform(edges, np.array([values["rate"]]), clock)
+    if form == "storm":
         edges, rates = read_storm(values, warn)
-        forcing = _uniform(clock.elapsed(Times(edges)), rates, clock)
-    elif form == "gauges":
-        forcing = read_gauges(values, domain, clock, duration, warn)
-    else:
-        with naming(f"rain.{key}: {label(values[key])}"):
-            if form == "grid":
-                forcing = read_grid(values[key], values, domain, clock, duration, warn)
-            else:
-                forcing = _read_record(values, clock, duration, warn)
-    _review(forcing, form, duration, warn)
-    span = np.ptp(forcing.edges)
-    brief = span < max(min(_BRIEF, duration / 10), duration / 30)
-    if form in ("file", "gauges") and forcing.clock.start is None and brief:
-        warn(f"The rain's record lasts only {span:g} s. If its times are not seconds, give rain.time_unit.")
-    return forcing
+        return form, _uniform(clock.elapsed(Times(edges)), rates, clock)
+    if form == "gauges":
+        return form, read_gauges(flux, values, domain, clock, duration, warn)
+    with naming(f"{flux}.{key}: {label(values[key])}"):
+        if form == "grid":
+            return form, read_grid(flux, values[key], values, domain, clock, duration, warn)
+        return form, _read_record(flux, values, clock, duration, warn)
 
 
 def _uniform(edges: np.ndarray, rates: np.ndarray, clock: Clock) -> Forcing:
     return Forcing(Rain(edges, rates), edges, rates, clock)
 
 
-def _refuse_strays(values: Values, form: str, source: str) -> None:
+def _refuse_strays(flux: Flux, values: Values, form: str, source: str) -> None:
+    used = form, source, *_KEYS[form], *(() if flux.is_rain or form == "rate" else _OF_EVAPORATION)
     for name, value in values.items():
-        key = find_key(f"rain.{name}")
+        key = find_key(f"{flux}.{name}")
         default = parse_quantity(key.default, key.kind) if key.default and key.kind != "word" else key.default
-        if (
-            name not in (form, source, *_KEYS[form])
-            and value is not None
-            and (default is None or value != default)
-        ):
-            raise InputError(f"rain.{name} has no meaning beside rain.{source}. Remove it.")
+        if name not in used and value is not None and (default is None or value != default):
+            raise InputError(f"{flux}.{name} has no meaning beside {flux}.{source}. Remove it.")
 
 
-def _read_record(values: Values, clock: Clock, duration: float, warn: Warn) -> Forcing:
+def _read_record(flux: Flux, values: Values, clock: Clock, duration: float, warn: Warn) -> Forcing:
     table = read_table(values["file"], values, warn)
+    if not flux.is_rain:
+        table, values = with_months(table, values, clock, duration)
     names = table.find(*GAUGE_NAMES[:-2])
     if names is not None and table.numeric()[-1:] == [names]:
         names = None  # the values themselves, under the heading "gauge"
     if names is not None and len(set(table.columns[names])) > 1:
-        raise InputError("holds several gauges. Give rain.gauges, a table of their names, x and y.")
+        raise InputError(f"holds several gauges. Give {flux}.gauges, a table of their names, x and y.")
     timing = timing_columns(table, values, [names])
-    column = value_column(table, values, [*timing[0], *timing[1], names], RAIN)
+    column = value_column(table, values, [*timing[0], *timing[1], names], flux.column)
 
     def notice(text: str) -> None:
         warn(f"{label(values['file'])}: {text}")
 
-    record = read_record(table, timing, column, values, clock, notice)
-    clock = clock.anchored(record.edges)
-    elapsed = clock.elapsed(record.edges)
-    record.review(elapsed, duration, notice, alone=True)
+    record = read_record(flux, table, timing, column, values, clock, notice)
+    clock = clock.anchored(record.edges) if flux.is_rain else clock
+    elapsed = clock.elapsed(record.edges) if flux.is_rain else on_clock(record.edges, clock, notice)
+    record.review(elapsed, duration, notice, alone=flux.is_rain)
     edges, kept = within_run(elapsed, duration)
-    return _uniform(edges, np.nan_to_num(record.rates[kept]), clock)
-
-
-def _review(forcing: Forcing, form: str, duration: float, warn: Warn) -> None:
-    """Warn of rain that suggests a wrong unit, and of a storm that the run cuts short."""
-    total = forcing.depths(np.array([0, duration]))[0]
-    for span, extreme in _EXTREMES.items():
-        starts = np.concatenate([forcing.edges, forcing.edges - span])
-        most = (forcing.fallen(starts + span) - forcing.fallen(starts)).max()
-        if most > extreme:
-            warn(
-                f"The rain reaches {most * 1e3:,.0f} mm in {span / 60:g} min, which is implausible. "
-                "Check its unit."
-            )
-            break
-    if 0 < total < _TRACE or (total == 0 and form != "rate"):
-        warn(
-            f"Only {total * 1e3:.2g} mm of rain falls during the run. "
-            "Check its unit, its times and run.start."
-        )
-    if (later := forcing.depths(np.array([duration, np.inf]))[0]) > 1e-9:
-        warn(f"It is still raining when the run ends: at least {later * 1e3:.3g} mm more is left out.")
+    rates = record.rates[kept, None]
+    if not flux.is_rain:
+        edges, rates = Completion(values, clock, duration, warn)(edges, rates)
+    return _uniform(edges, np.nan_to_num(rates[:, 0]), clock)

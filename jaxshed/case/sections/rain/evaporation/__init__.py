@@ -1,0 +1,1 @@
+"""Where a record of evaporation differs from one of rain."""
