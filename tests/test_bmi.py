@@ -18,6 +18,8 @@ DEPTH = "land_surface_water__depth"
 INFILTRATION = "soil_surface_water__time_integral_of_infiltration_volume_flux"
 OUTFLOW = "basin_outlet_water_x-section__volume_flow_rate"
 VOLUME = "basin_outlet_water_x-section__time_integral_of_volume_flow_rate"
+EVAPORATION = "land_surface_water__potential_evaporation_volume_flux"
+SATURATION = "soil_water__normalized_volume_fraction"
 INSIDE = np.isfinite(bed())[::-1].ravel()
 
 
@@ -56,7 +58,7 @@ def test_bmi_tester_passes(tmp_path):
 
 
 def test_every_name_is_a_csdms_standard_name():
-    names = Bmi().get_input_var_names() + Bmi().get_output_var_names()
+    names = Bmi().get_input_var_names() + Bmi().get_output_var_names() + (EVAPORATION, SATURATION)
     registry = files("standard_names").joinpath("data/names-0.8.6.txt").read_text("utf-8")
     assert set(names) <= set(registry.split())
 
@@ -104,6 +106,35 @@ def test_rain_follows_the_case_until_it_is_set_and_then_holds(model):
     assert water(model) == pytest.approx(fallen + 200 * 20 * 2e-4, rel=1e-10)
 
 
+@pytest.mark.filterwarnings("ignore:Only 0 mm of rain", "ignore:The soil store starts half full")
+def test_the_soil_dries_as_the_evaporation_that_is_set_demands(tmp_path):
+    path, day = write_case(tmp_path), 86400
+    text = path.read_text().replace("[soil]", '[evaporation]\nrate = "3 mm/d"\n[soil]\nstorage = "100 mm"')
+    path.write_text(text.replace('"20 min"', '"30 d"\noutput_interval = "1 h"').replace('"5 min"', '"30 d"'))
+    (tmp_path / "rain.csv").write_text("time,rain\n2024-07-01T00:00,0\n2024-07-31T00:00,0\n")
+    model = Bmi()
+    model.initialize(str(path))
+    assert model.get_input_var_names() == (RAIN, EVAPORATION)
+    assert model.get_output_var_names() == (*Bmi().get_output_var_names(), SATURATION)
+    assert value(model, EVAPORATION)[INSIDE] == pytest.approx(0.003 / day)
+    with pytest.raises(jaxshed.InputError, match="evaporation holds 3"):
+        model.set_value(EVAPORATION, np.full(96, 3.0))
+
+    saturation, rates = model.get_value_ptr(SATURATION), np.linspace(0, 0.006, 96) / day
+    start, demand = saturation.copy(), 0
+    for hour in range(100):
+        model.set_value(EVAPORATION, rates * (hour % 2))
+        model.update()
+        demand += 3600 * rates * (hour % 2)
+    model.get_value_ptr(EVAPORATION)[:] = rates / 2
+    model.update_until(30 * day)
+    demand += (30 * day - 100 * 3600) * rates / 2
+    assert start[INSIDE].min() > 0.1
+    np.testing.assert_allclose(saturation, start * np.exp(-demand / 0.1), rtol=5e-3)
+    # Steps pass over the 620 output times that were left.
+    assert model._stepper._state.steps < 100 + 200
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -112,6 +143,8 @@ def test_rain_follows_the_case_until_it_is_set_and_then_holds(model):
         (lambda model: model.set_value(RAIN, np.zeros(5)), "96 values"),
         (lambda model: model.set_value(DEPTH, np.zeros(96)), "is an output"),
         (lambda model: model.get_var_units("land_water__depth"), DEPTH),
+        (lambda model: model.get_value_ptr(SATURATION), "soil.storage"),
+        (lambda model: model.set_value(EVAPORATION, np.zeros(96)), r"\[evaporation]"),
         (lambda model: model.update_until(-1), "forward"),
         (lambda model: model.update_until(1201), "run.duration"),
         (lambda _: Bmi().update(), "initialize"),

@@ -4,6 +4,7 @@ from contextlib import AbstractContextManager
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -23,7 +24,7 @@ _ROUNDING = 1e-9
 
 
 class Stepper:
-    """Steps end on the case's output times as well as on those asked for, as they do in `run`."""
+    """Steps end on the times asked for; and on the case's output times, if they do so in `run`."""
 
     def __init__(self, case: Case) -> None:
         self.case, self.time, self._model = case, 0.0, case.model
@@ -58,15 +59,17 @@ class Stepper:
 
     def advance(self, until: float) -> None:
         times = self.case.times
-        close = times[np.isclose(times, until, rtol=_ROUNDING, atol=0)]
+        after = int(np.searchsorted(times, until))
+        near = times[max(after - 1, 0) : after + 1]
+        close = near[np.isclose(near, until, rtol=_ROUNDING, atol=0)]
         until = float(close[0]) if close.size else until
         if not self.time <= until <= times[-1]:
             raise InputError(
-                f"Cannot step from {self.time:g} s to {until:g} s. Go forward, and no further than "
-                f"run.duration, which is {times[-1]:g} s."
+                f"Cannot step from {self.time:.10g} s to {until:.10g} s. Go forward, and no further than "
+                f"run.duration, which is {times[-1]:.10g} s."
             )
         while self.time < until:
-            end = min(self.next_time, until)
+            end = until if self._flood().passes_outputs else min(self.next_time, until)
             with self._precision():
                 plan = self._plan._replace(times=as_float([end]), map_times=as_float([end]))
                 self._state, self.time = raise_on_failure(plan.run(self._model, self._state)).state, end
@@ -92,6 +95,8 @@ def _weather(model: Model) -> dict[str, AbstractRain]:
 @eqx.filter_jit
 def _values(flood: Flood, state: State, later: Array) -> dict[str, Array]:
     series, maps, model = flood.series(state), flood.maps(state), flood.model
+    # Years into a run, float32 may not tell the next output time from the present.
+    later = jnp.where(later > state.time, later, jnp.nextafter(state.time, jnp.inf))
     return {
         **{
             name: model.grid.fill(rates.depth(state.time, later)) / (later - state.time)
