@@ -20,9 +20,9 @@ _WIDE_POINTS = 4 * MOST_POINTS
 _MANY_READINGS = 150
 _MOST_BARS = 750
 _BAR_HOURS = (1, 3, 6, 12, 24, 48, 7 * 24, 14 * 24, 30 * 24)
-_GAPS = 1 / 200, 1 / 20
+_GAPS = 1 / 200, 1 / 8
 """A gap is four of the usual intervals between readings, but between these shares of the axis."""
-_SLIGHT = 0.02
+_SLIGHT = 0.03
 """A rise by less than this share of the greatest is no storm."""
 
 
@@ -98,10 +98,9 @@ def largest_storms(timeline: Timeline, flows: Sequence[tuple[np.ndarray, np.ndar
     length = max(6 * _width(times, flows[0][1][after], step), DAY, 24 * step)
     length = min(length, max(timeline.end / 8, DAY, 8 * step))
     window = 2 * round(length / step / 2) + 1
-    rise = flow - minimum_filter1d(flow, window, mode="nearest")
-    # The start of a recession is highest in its window, though no flood.
-    is_peak = (flow == maximum_filter1d(flow, window, mode="nearest")) & (np.diff(flow, prepend=np.inf) > 0)
-    peaks = np.flatnonzero(is_peak)
+    # A rise is from what came before, since the start of a recession is highest in its window too.
+    rise = flow - minimum_filter1d(flow, window, mode="nearest", origin=window // 2)
+    peaks = np.flatnonzero(flow == maximum_filter1d(flow, window, mode="nearest"))
     peaks = peaks[rise[peaks] > max(_SLIGHT * rise[peaks].max(initial=0), 1e-6 * flow.max())]
     spans: dict[float, Span] = {}
     for time in times[peaks[np.argsort(-flow[peaks], kind="stable")]]:

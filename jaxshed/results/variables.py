@@ -1,6 +1,6 @@
 """The names and units of everything in the results: the stores and fluxes, and their statistics."""
 
-from collections.abc import Container
+from collections.abc import Container, Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +49,7 @@ def attributes(name: str) -> dict[str, str]:
     return {"long_name": VARIABLES[name].long_name, "units": VARIABLES[name].units}
 
 
-def series_names(series: Container[str]) -> list[str]:
+def series_names(series: Container[Hashable]) -> list[str]:
     """The variables that a dataset of series has."""
     return [name for name in SERIES if name in series]
 

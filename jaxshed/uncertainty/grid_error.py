@@ -131,7 +131,7 @@ def grid_error(estimate: Estimate, model: Model, coarseness: Coarseness) -> Outp
 
 def _lost_share(balance: WaterBalance) -> np.ndarray:
     """L. What a soil store gives back to the streams is not lost."""
-    lost = balance.infiltrated
+    lost: Any = balance.infiltrated
     if balance.soil_stored is not None and balance.soil_initial is not None:
         lost = balance.soil_stored - balance.soil_initial
     lost = np.maximum(lost + (0 if balance.evaporated is None else balance.evaporated), 0)

@@ -11,6 +11,7 @@ import pytest
 from long_record import DAY, MISSED, START, STORMS, flow, long_case, made_up, rain
 from matplotlib.figure import Figure
 
+import jaxshed
 from jaxshed.case.case import Readings
 from jaxshed.errors import InputError
 from jaxshed.io.writers import write_csv
@@ -94,6 +95,16 @@ def test_a_gauge_of_saturation_needs_a_store_and_shares():
         gauges_of(gauged(45.0))
     with pytest.raises(InputError, match=r'"slope".*needs a soil store.*soil\.storage'):
         gauges_of(replace(gauged(0.5), model=replace(case().model, soil_store=None)))
+
+
+def test_new_gauges_read_nothing_in_the_warm_up_and_no_saturation_without_a_store():
+    uncertain = replace(case(), uncertainty=jaxshed.Uncertainty(manning=0.2))
+    with pytest.raises(InputError, match="within the warm-up"):
+        jaxshed.propose_gauges(uncertain, 1, until="9 d")
+    with pytest.raises(InputError, match="needs a soil store"):
+        jaxshed.propose_gauges(
+            replace(uncertain, model=replace(case().model, soil_store=None)), 1, measures="saturation"
+        )
 
 
 def test_the_page_is_small_and_keeps_the_peaks_the_band_and_the_rain():
