@@ -13,7 +13,7 @@ from jaxshed.terrain.subgrid.conveyance import OUTSIDE, PoolLinks
 from jaxshed.terrain.subgrid.fine import FineGround
 from jaxshed.terrain.subgrid.network import Places, Pools, SoilPaths, Subgrid
 from jaxshed.terrain.subgrid.probes import place_probes
-from jaxshed.terrain.subgrid.seepage import downhill_widths
+from jaxshed.terrain.subgrid.seepage import seepage_of
 from jaxshed.terrain.subgrid.steady import TYPICAL
 from jaxshed.terrain.subgrid.tables import area_passed, store_spreads
 
@@ -85,14 +85,7 @@ def assemble(
 
 
 def _soil_paths(ground: FineGround, area: np.ndarray) -> SoilPaths:
-    """Soil water leaves a store by the links of the surface, in their shares of its steady flow."""
-    tables, count = ground.tables, len(area)
-    links, hillslopes = tables.links, tables.hillslopes
-    flow = np.concatenate([links.steady[:, TYPICAL], hillslopes.discharge]).astype(float)
-    source = np.concatenate([links.source, hillslopes.source])[flow > 0]
-    target = np.concatenate([links.target, hillslopes.target])[flow > 0]
-    share = flow[flow > 0] / np.bincount(source, flow[flow > 0], count)[source]
-    width = share * downhill_widths(ground.pixels, tables.parts.store, count)[source]
+    (source, target, width), count = seepage_of(ground), len(area)
     within = target != OUTSIDE
     return SoilPaths(
         source=_indices(source[within]),
