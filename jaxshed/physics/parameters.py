@@ -122,7 +122,7 @@ SOIL_STORE = (
               "transmissivity", "m2/h", 10, 0, optional=True, usual=(0.0, 1000 / 3600)),
     Parameter("initial_saturation", "The share of `storage` that is full at the start.", "number", "", 1, +1,
               bounded=True, of_event=True, optional=True),
-    Parameter("drainage_exponent", "The downhill flow goes as this power of the saturation. Else 2.5.",
+    Parameter("drainage_exponent", "The downhill flow goes as this power of the saturation. Else 3.",
               "number", "", 20, 0, positive=True, optional=True, usual=(1.0, 12.0)),
 )
 CROP_COEFFICIENT = Parameter("crop_coefficient", "A factor on the potential evaporation. Else 1.", "number",

@@ -33,7 +33,7 @@ class SoilStore(eqx.Module):
     storage: Field = eqx.field(converter=as_float)
     transmissivity: Field = eqx.field(converter=as_float, default=0.0)
     initial_saturation: Field = eqx.field(converter=as_float, default=0.5)
-    drainage_exponent: Field = eqx.field(converter=as_float, default=2.5)
+    drainage_exponent: Field = eqx.field(converter=as_float, default=3.0)
 
     def flow(self, saturation: Plane) -> Plane:
         """T s^p: the flow for each unit of width and slope."""

@@ -88,3 +88,43 @@ def test_legs_report_progress_and_change_nothing():
     assert len(seen) > 1
     assert seen == sorted(seen)
     assert seen[-1] == 3
+
+
+class Drift(Decay):
+    """Its outputs are linear in time, so interpolating them is exact."""
+
+    passes_outputs = True
+
+    def apply(self, state, end):
+        return Level(end, state.value + (end - state.time) * jnp.sin(self.rate))
+
+    def series(self, state):
+        return self.rate * state.value
+
+    def maps(self, state):
+        return self.rate**2 * state.value
+
+
+def drifted(x):
+    out = march(Drift(x[0], 0.7), Level(jnp.zeros(()), x[1]), TIMES, TIMES[jnp.array([0, 3])])
+    return jnp.sum(out.series * jnp.arange(1, 7)) + jnp.sum(out.maps * jnp.array([2, 3])) + out.state.value
+
+
+def drifted_exactly(x):
+    value = x[1] + TIMES * jnp.sin(x[0])
+    return x[0] * value @ jnp.arange(1, 7) + x[0] ** 2 * (2 * value[0] + 3 * value[3]) + value[-1]
+
+
+@pytest.mark.parametrize("name", ["value", "forward", "vmap of reverse", "forward of reverse"])
+def test_outputs_within_a_step_are_interpolated(name):
+    found, expected = (jax.jit(TRANSFORMS[name](f))(POINT) for f in (drifted, drifted_exactly))
+    np.testing.assert_allclose(found, expected, rtol=1e-11)
+
+
+def test_a_leg_keeps_every_output_that_its_last_step_passes():
+    times, seen = jnp.linspace(0, 3, 31), []
+    out = march(Drift(POINT[0], 0.7), Level(jnp.zeros(()), POINT[1]), times, times[::3], seen.append)
+    value = POINT[1] + times * jnp.sin(POINT[0])
+    np.testing.assert_allclose(out.series, POINT[0] * value, rtol=1e-14)
+    np.testing.assert_allclose(out.maps, POINT[0] ** 2 * value[::3], rtol=1e-14)
+    assert seen[:2] == [0, 0.7]
