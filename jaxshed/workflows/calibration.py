@@ -93,7 +93,8 @@ def _event(case: Case, name: str) -> Event:
             "check any `until`."
         )
     # Steps end on the output times. Totals need none, and a dry day then takes a few steps.
-    times = case.times if gauges else case.times[-1:]
+    stops = gauges and not (case.model.is_continuous and case.solver.step is None)
+    times = case.times if stops else case.times[-1:]
     options = {"sites": case.cells, "solver": case.solver, "name": name, "_classes": classes_within(case)}
     return Event(case.model, times, [*gauges, *totals], **options)
 

@@ -173,7 +173,12 @@ class _Search:
         optimiser, forward = choose_search(size, optimiser, loss)
         self.optimiser, self.loss = optimiser, "own" if callable(loss) else loss
         self.observations = observations = [seen for event in alike for seen in event.observations]
-        self.noise, self.groups = weighted_squares(observations, size)
+        self.rooted = [
+            event.model.is_continuous and quantity(seen) == "discharge"
+            for event in alike
+            for seen in event.observations
+        ]
+        self.noise, self.groups = weighted_squares(observations, size, on_root_scale=self.rooted)
         kinds = np.concatenate([[quantity(seen)] * len(observed_values(seen)) for seen in observations])
         patterns = patterns_of(layout, models, each)
         # No ξ need give the models' own values. Factors held at 1 give them, with no further compilation.
@@ -229,7 +234,9 @@ class _Search:
         best = self.best
         followed = np.asarray(self.noise.inflation(as_float(best.simulated))[self.noise.group]) < _GOOD_FIT
         sizes = np.where(followed, best.simulated, all_observed(self.observations))
-        self.noise = weighted_squares(self.observations, len(best.point), sizes)[0]
+        parts = zip(self.rooted, slices(self.observations), strict=True)
+        rooted = [is_rooted and not followed[part].all() for is_rooted, part in parts]
+        self.noise = weighted_squares(self.observations, len(best.point), sizes, rooted)[0]
         self.problem = replace(self.problem, loss=self.noise)
         self.best = self.problem.scored(best.point, best.simulated, best.jacobian)
 

@@ -24,6 +24,8 @@ Loss = str | Callable[[Array, Array], Any]
 Values = Float[Any, " observed"]
 _TOTAL_FLOOR, _LEAST_RUNOFF = 0.1, 1e-5
 """N totals are known to no better than this share of their size over √N, nor than this depth in m."""
+_LEAST_VARIANCE = 1e-4
+"""As a share of that at the reading. It keeps derivatives finite where a gauge has no absolute error."""
 _SCORE_FLOOR = 1e-4
 """The value of 1 − NSE, or of (1 − KGE)², at which a fit counts as perfect."""
 
@@ -54,22 +56,34 @@ class SquaredLoss(eqx.Module):
 
 
 def weighted_squares(
-    observations: Sequence[Observation], variables: int, sizes: np.ndarray | None = None
+    observations: Sequence[Observation],
+    variables: int,
+    sizes: np.ndarray | None = None,
+    on_root_scale: Sequence[bool] | None = None,
 ) -> tuple[SquaredLoss, list[Any]]:
     """Weighted least squares; and for each group, one of its observations and any floor of its noise.
 
     The relative error of a reading is a share of its entry in `sizes`, by default of the reading itself.
+
+    A model of a long record misses base flow by a far greater share than it misses floods, and relative errors
+    would then fit the base flow alone. So for the observations that are `on_root_scale`, the variance is
+    absolute² + relative² × mean × flow. That is the Box-Cox transformation with an exponent of ½.
     """
     unstated = [seen.depth for seen in observations if _is_unstated(seen)]  # type: ignore[union-attr]
     floor = max(_TOTAL_FLOOR * np.linalg.norm(unstated) / max(len(unstated), 1), _LEAST_RUNOFF)
     groups: dict[Any, tuple[int, Observation, float | None]] = {}
-    noises, group = [], []
-    for seen, part in zip(observations, slices(observations), strict=True):
+    noises, group, growth = [], [], np.zeros(len(all_observed(observations)))
+    rooted = on_root_scale or [False] * len(observations)
+    for seen, part, is_rooted in zip(observations, slices(observations), rooted, strict=True):
         if isinstance(seen, Total):
             std = np.hypot(
                 [floor if seen.absolute is None else seen.absolute], (seen.relative or 0) * seen.depth
             )
             noises.append(Noise(std, np.zeros(1), np.ones(1), np.zeros(1)))
+        elif is_rooted:
+            flows = np.maximum(observed_values(seen), 0)
+            noises.append(noise_of(seen, np.sqrt(flows * flows.mean())))
+            growth[part] = seen.noise[1] ** 2 * flows.mean()
         else:
             noises.append(noise_of(seen, None if sizes is None else sizes[part]))
         key = None if _is_unstated(seen) else (seen.site, quantity(seen))
@@ -82,7 +96,7 @@ def weighted_squares(
     ]
     # A record's first reading has no autocorrelation, so records laid end to end are whitened as one.
     noise = Noise(*(as_float(np.concatenate(parts)) for parts in zip(*noises, strict=True)))
-    residuals = eqx.Partial(_whitened, noise, as_float(all_observed(observations)))
+    residuals = eqx.Partial(_whitened, noise, as_float(all_observed(observations)), as_float(growth))
     return SquaredLoss(residuals, jnp.asarray(group), as_float(explained)), [g[1:] for g in groups.values()]
 
 
@@ -128,8 +142,11 @@ def _records(observations: Sequence[Observation]) -> tuple[list[np.ndarray], lis
     return ([*records, np.array(totals)], [*counts, len(totals)]) if totals else (records, counts)
 
 
-def _whitened(noise: Noise, observed: Values, simulated: Values) -> Array:
-    return noise.whiten(simulated - observed)
+def _whitened(noise: Noise, observed: Values, growth: Values, simulated: Values) -> Array:
+    """Where the variance has a `growth` with the flow, σ is the mean of those at the two values."""
+    miss = simulated - observed
+    ratio = jnp.sqrt(jnp.maximum(1 + growth / noise.std * (miss / noise.std), _LEAST_VARIANCE))
+    return noise.whiten(2 * miss / (1 + ratio))
 
 
 def _score_residuals(
