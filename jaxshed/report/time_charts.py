@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from markupsafe import Markup
@@ -17,7 +18,7 @@ MOST_WIDE = 4
 """Long records that are drawn across the whole page. More stand side by side."""
 _WIDE_POINTS = 4 * MOST_POINTS
 """Of a long record across the whole page, where they give each stretch about a pixel."""
-_MANY_READINGS = 150
+_FEW_READINGS, _MANY_READINGS = 20, 150
 _MOST_BARS = 750
 _BAR_HOURS = (1, 3, 6, 12, 24, 48, 7 * 24, 14 * 24, 30 * 24)
 _GAPS = 1 / 200, 1 / 8
@@ -36,9 +37,8 @@ def time_chart(
     for panel in panels:
         traces = list(panel.traces)
         if timeline.is_long:
-            traces = [_for_a_record(part, last - first) for t in traces if (part := _within(t, first, last))]
-            # A cloud of readings would hide a line that lay under it.
-            traces.sort(key=lambda trace: trace.style != "dots")
+            traces = [_with_gaps(part, last - first) for t in traces if (part := _within(t, first, last))]
+            traces = _with_dots(traces)
         scaled = [replace(trace, x=trace.x / size, since=trace.since / size) for trace in traces]
         drawn += [replace(panel, traces=scaled)] * bool(scaled)
     if not timeline.is_long:
@@ -126,12 +126,21 @@ def _within(trace: Trace, first: float, last: float) -> Trace | None:
     return trace.select(kept) if kept.any() else None
 
 
-def _for_a_record(trace: Trace, length: float) -> Trace:
-    """Values that are known only at the readings get no line across gaps, and many readings small dots."""
+def _with_gaps(trace: Trace, length: float) -> Trace:
+    """Values that are known only at the readings get no line across gaps."""
     if trace.at_readings:
         steps = np.diff(trace.x)
         usual = np.median(steps) if len(steps) else 0
         gaps = steps > np.clip(4 * usual, _GAPS[0] * length, _GAPS[1] * length)
         trace = replace(trace, pieces=np.append(0, np.cumsum(gaps)))
-    is_dense = trace.style == "points" and len(trace.x) > _MANY_READINGS
-    return replace(trace, style="dots") if is_dense else trace
+    return trace
+
+
+def _with_dots(traces: list[Trace]) -> list[Trace]:
+    """Many readings become small dots under the lines. A few of one kind, such as spikes, stay large."""
+    counts = [len(trace.x) * (trace.style == "points") for trace in traces]
+    if sum(counts) <= _MANY_READINGS:
+        return traces
+    small = [count > _FEW_READINGS for count in counts]
+    dots = [replace(trace, style="dots") for trace in compress(traces, small)]
+    return dots + [trace for trace, is_small in zip(traces, small, strict=True) if not is_small]

@@ -36,7 +36,7 @@ def storms(results: Results) -> Section:
     header = [
         "Time of peak",
         "Rain [mm]",
-        f"Peak{band and f' and its {band}'} [m³/s]",
+        f"Peak{band and f', and the {band} at its time'} [m³/s]",
         "Highest reading [m³/s]",
     ]
     columns = len(header) - (not len(read[0]))
