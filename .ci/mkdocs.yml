@@ -51,6 +51,7 @@ nav:
       - inputs.md
       - terrain.md
       - subgrid.md
+      - wet-ground.md
       - tables.md
       - rain.md
       - rain-grids.md

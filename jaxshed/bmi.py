@@ -43,7 +43,7 @@ _VARIABLES = {
     "basin_outlet_water_x-section__volume_flow_rate": _Variable("outflow", "m3 s-1", _SCALAR),
     "basin_outlet_water_x-section__time_integral_of_volume_flow_rate": _Variable("volume", "m3", _SCALAR),
     _EVAPORATION: _Variable("evaporation", "m s-1", needs="[evaporation]"),
-    "soil_water__normalized_volume_fraction": _Variable("saturation", "1", needs="soil.storage"),
+    VARIABLES["saturation"].standard_name: _Variable("saturation", "1", needs="soil.storage"),
 }
 
 

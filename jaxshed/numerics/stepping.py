@@ -92,7 +92,7 @@ def _record(kept: Any, times: Times, until: Array, value: Callable[[Array], Any]
     """`kept` is the buffers and how many rows they have. Add `value(row)` for each time up to `until`."""
     return lax.while_loop(
         lambda kept: times.at[kept[1]].get(mode="fill", fill_value=jnp.inf) <= until,
-        lambda kept: (_put(*kept, value(kept[1])), kept[1] + 1),
+        lambda kept: (_put(kept[0], kept[1], value(kept[1])), kept[1] + 1),
         tuple(kept),
     )
 

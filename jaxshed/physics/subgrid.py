@@ -228,8 +228,8 @@ class SubgridStores(AbstractStores):
         volume = values * subgrid.area
         by_cell = jnp.zeros(grid.mask.size, volume.dtype)
         if name == "saturation":
-            sums = (add_up(part, subgrid.cell, grid.mask.size) for part in (volume, subgrid.area))
-            return divide(*sums).reshape(grid.shape)
+            filled, area = (add_up(part, subgrid.cell, grid.mask.size) for part in (volume, subgrid.area))
+            return divide(filled, area).reshape(grid.shape)
         if name == "depth":
             beyond = ramp(subgrid.reading(values).rows(subgrid.overflow_pool).of(subgrid.overflow))
             volume = ramp(volume - add_up(beyond, subgrid.overflow_pool, len(volume)))

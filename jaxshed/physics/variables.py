@@ -53,7 +53,7 @@ VARIABLES = {
     "infiltration": Variable("cumulative infiltration", "length", "m", "m",
                              "soil_surface_water__time_integral_of_infiltration_volume_flux",
                              is_store=True, noise=(0.002, 0.10, 1800.0)),
-    "saturation": Variable("soil saturation", "number", "1", "", "soil_water__saturated_volume_fraction",
+    "saturation": Variable("soil saturation", "number", "1", "", "soil_water__normalized_volume_fraction",
                            is_store=False, noise=(0.05, 0.05, 86400.0),
                            aliases=("soil saturation", "wetness"), needs_soil_store=True),
 }

@@ -29,7 +29,9 @@ class Span(NamedTuple):
     @classmethod
     def to(cls, state: State, end: Array, lost: Array | None) -> "Span":
         length = end - state.time
-        return cls(state.time, end, length if lost is None else length + (lost - state.time_lost), lost)
+        if lost is not None and state.time_lost is not None:
+            length += lost - state.time_lost
+        return cls(state.time, end, length, lost)
 
     @classmethod
     def towards(cls, state: State, until: Array, longest: Array) -> "Span":

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from jaxshed.numerics.arrays import Field, Plane, as_float, materialise
 from jaxshed.physics.balance import intake
 from jaxshed.physics.losses.base import Capacity
+from jaxshed.physics.losses.green_ampt import Soil
 from jaxshed.physics.soil_store import deficit_ahead, recovered_front
 from jaxshed.physics.stores import AbstractStores
 from jaxshed.solvers.bdf2 import bdf2_weights
@@ -28,13 +29,12 @@ class Ground(NamedTuple):
     """The depth on the surface, with all that it gains and loses before routing."""
     capacity: Capacity
     """The most that can then infiltrate."""
-    rain: Plane
-    demand: Field | None = None
+    demand: Field | float = 0.0
     """The potential evaporation that open water has not met."""
     evaporated: Plane | None = None
-    soaked: Plane | None = None
+    soaked: Field | float = 0.0
     """The rain that enters the soil store."""
-    seeping: Field | None = None
+    seeping: Field | float = 0.0
     """The return flow, less what evaporates from standing water."""
     soil: SoilState | None = None
 
@@ -53,11 +53,12 @@ def before_soil(stores: AbstractStores, state: State, span: Span, second_order: 
     base, rain = state.depth + span.integral(stores.supply), stores.fill(span.integral(model.rain.depth))
     front = state.infiltration if flooded is None else state.infiltration - flooded
     if state.soil is not None:
+        assert isinstance(loss, Soil)
         front = state.soil.front
         deficit = deficit_ahead(loss, state.soil.water, front, stores.soil_store.storage)
         loss = eqx.tree_at(lambda loss: loss.moisture_deficit, loss, deficit)
     wet_soil = loss.implicit_capacity(state.depth if second_order else None, front, rain, span.length)
-    ground = Ground(base, stores.capacity(wet_soil, state.depth, rain), rain)
+    ground = Ground(base, stores.capacity(wet_soil, state.depth, rain))
     if model.evaporation is not None:
         potential = stores.fill(span.integral(model.evaporation.potential.depth))
         potential *= stores.parameter("crop_coefficient")
@@ -75,8 +76,7 @@ def soil_equation(
 ) -> SoilEquation:
     assert state.soil is not None
     downhill, base, last = stores.downhill, state.soil.water + ground.soaked, state.soil.passed
-    demand = as_float(0) if ground.demand is None else stores.soil.cell_mean(ground.demand)
-    known, weight = as_float(0), span.length
+    demand, known, weight = stores.soil.cell_mean(as_float(ground.demand)), as_float(0), span.length
     if second_order:
         held = jnp.where(base > 0, base, 0)
         carried, weight, _ = bdf2_weights(span.length, state.memory.last_step, downhill.leaving * last, held)
@@ -87,19 +87,18 @@ def soil_equation(
 def after_soil(state: State, ground: Ground, equation: SoilEquation, root: Plane) -> Ground:
     """The water is computed from the flows at Newton's `root`, so mass is exact at any tolerance."""
     assert state.soil is not None
-    assert ground.soaked is not None
     store, saturation = equation.store, equation.saturation(root)
     passed, dried = materialise(equation.passed, root), store.evaporation(equation.demand, saturation)
     water = materialise(lambda: equation.base - dried + equation.downhill.gain.mv(passed))
     overflow = jnp.where(water > store.storage, water - store.storage, 0)
     water = jnp.where(water > store.storage, store.storage, water)
-    refused = intake(overflow, ground.soaked)
+    refused = intake(overflow, as_float(ground.soaked))
     return ground._replace(
         base=ground.base - ground.soaked + overflow,
         capacity=eqx.Partial(_beyond_rain, ground.capacity, ground.soaked, store.storage - water),
         evaporated=None if ground.evaporated is None else ground.evaporated + dried,
         soaked=ground.soaked - refused,
-        seeping=overflow - refused + (0 if ground.seeping is None else ground.seeping),
+        seeping=overflow - refused + ground.seeping,
         soil=state.soil._replace(water=water, saturation=saturation, passed=passed),
     )
 
@@ -109,12 +108,14 @@ def after_routing(
 ) -> SoilState:
     """The soil once it has `taken` run-on too. The share `flooded` of that does not deepen the front."""
     assert ground.soil is not None
+    loss = stores.soil
+    assert isinstance(loss, Soil)
     soil, deeper = ground.soil, ground.soaked + (taken if flooded is None else (1 - flooded) * taken)
     saturation = soil.saturation + taken / stores.soil_store.storage
     return soil._replace(
         water=soil.water + taken,
         saturation=jnp.where(saturation < 1, saturation, 1),
-        front=recovered_front(stores.soil, soil.front, deeper, step),
+        front=recovered_front(loss, soil.front, deeper, step),
     )
 
 

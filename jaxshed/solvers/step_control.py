@@ -36,9 +36,8 @@ def local_error(
 
     The change in the rate of routing since the last step estimates the error of backward Euler.
     """
-    routed = budget.available - budget.released - ground.base
     # Base flow passes through the surface without changing it, and must not count as change.
-    routed = (routed if ground.seeping is None else routed + ground.seeping).astype(jnp.float32)
+    routed = (budget.available - budget.released - ground.base + ground.seeping).astype(jnp.float32)
     ratio = (step / state.memory.last_step).astype(jnp.float32)
     half = jnp.where(ratio > 0, ratio / (1 + ratio), 0.5)
     depth = jnp.maximum(budget.available - budget.released - budget.capacity, 0)

@@ -90,7 +90,7 @@ def _event(case: Case, name: str) -> Event:
     if not gauges and not totals:
         raise InputError(
             "has nothing observed within the run. Give a [[site]] `readings` or a `runoff` total, and "
-            "check any `until`."
+            "check any `until` and run.warm_up."
         )
     # Steps end on the output times. Totals need none, and a dry day then takes a few steps.
     stops = gauges and not (case.model.is_continuous and case.solver.step is None)

@@ -85,7 +85,9 @@ def test_derivatives_match_finite_differences(valley):
 
     def flood(logs):
         values = {name: model.parameter(name) * jnp.exp(log) for name, log in zip(NAMES, logs, strict=True)}
-        series = simulate(model.with_parameters(**values), times, solver=jaxshed.Implicit(900, 2, newton_tolerance=1e-12)).series
+        series = simulate(
+            model.with_parameters(**values), times, solver=jaxshed.Implicit(900, 2, newton_tolerance=1e-12)
+        ).series
         return jnp.sum(series.discharge**2) / 0.01 + jnp.sum(series.saturation) / 10
 
     with_gradient, zero = jax.jit(jax.value_and_grad(flood)), np.zeros(len(NAMES))

@@ -65,8 +65,8 @@ def weighted_squares(
 
     The relative error of a reading is a share of its entry in `sizes`, by default of the reading itself.
 
-    A model of a long record misses base flow by a far greater share than it misses floods, and relative errors
-    would then fit the base flow alone. So for the observations that are `on_root_scale`, the variance is
+    A model of a long record misses base flow by a far greater share than it misses floods, and relative
+    errors would then fit the base flow alone. So for observations that are `on_root_scale`, the variance is
     absolute² + relative² × mean × flow. That is the Box-Cox transformation with an exponent of ½.
     """
     unstated = [seen.depth for seen in observations if _is_unstated(seen)]  # type: ignore[union-attr]
