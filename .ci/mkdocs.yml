@@ -55,6 +55,7 @@ nav:
       - tables.md
       - rain.md
       - rain-grids.md
+      - evaporation.md
       - results.md
       - uncertainty.md
       - calibration.md

@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxshed.io.rasters.map_unit import map_unit
-from jaxshed.physics.parameters import LOSS_MODELS
+from jaxshed.io.units import describe_duration
+from jaxshed.physics.parameters import CROP_COEFFICIENT, LOSS_MODELS, SOIL_STORE
 
 if TYPE_CHECKING:
     from affine import Affine
@@ -122,6 +123,8 @@ class Case:
     classes: Mapping[str, Classes] = field(default_factory=dict)
     warm_up: float = field(default=0.0, kw_only=True)
     """Readings in these first seconds are neither fitted nor scored."""
+    evaporation_total: float = field(default=0.0, kw_only=True)
+    """The mean depth of potential evaporation that the case's own record gives during the run."""
     _fine: FineGround | None = None
     """With sub-grid terrain, the DEM's own pixels. Their frame is that of `domain.pixels`."""
     _origin: tuple[Settings, Case] | None = field(default=None, repr=False)
@@ -159,18 +162,50 @@ class Case:
             "coordinates": _describe_map(self.crs),
             "ground": f"{np.nanmin(bed):.2f} to {np.nanmax(bed):.2f} m",
             "losses": _describe_losses(self.model, self.domain.weights),
-            "rain": f"{self.rain_total * 1e3:.4g} mm in all, at most {peak * 3.6e6:.4g} mm/h",
-            "run": f"{self.times[-1] / 60:.6g} min{start}, {len(self.times):,} output times, "
+            **self._describe_store(),
+            "rain": f"{_millimetres(self.rain_total)} in all, at most {peak * 3.6e6:.4g} mm/h",
+            **self._describe_evaporation(),
+            "run": f"{describe_duration(self.times[-1])}{start}, {len(self.times):,} output times, "
             f"{len(self.map_times):,} maps",
+            **({"warm-up": f"the first {describe_duration(self.warm_up)}"} if self.warm_up else {}),
             "uncertainty": self.method,
             "memory": describe_memory(self.memory),
         }
         lines = [f"{name:<12} {text}" for name, text in facts.items()]
         return "\n".join(lines + [f"{'site':<12} {_describe_site(site)}" for site in self.sites])
 
+    def _describe_store(self) -> dict[str, str]:
+        if self.model.soil_store is None:
+            return {}
+        storage, transmissivity, saturation, exponent = (self._mean(p.name) for p in SOIL_STORE)
+        drains = f"transmissivity {transmissivity * 3600:.3g} m2/h, exponent {exponent:.3g}"
+        means = ", on average" * any(np.ndim(self.model.parameter(p.name)) for p in SOIL_STORE)
+        return {
+            "soil store": f"{_millimetres(storage)}, {100 * saturation:.3g} % full at the start, "
+            f"{drains if transmissivity else 'no flow downhill'}{means}"
+        }
+
+    def _describe_evaporation(self) -> dict[str, str]:
+        if self.model.evaporation is None:
+            return {}
+        total, crop = self.evaporation_total, self._mean(CROP_COEFFICIENT.name)
+        parts = [f"potential {_millimetres(total)} in all, {total / self.times[-1] * 86400e3:.3g} mm/d"]
+        if not np.isclose(crop, 1):
+            parts.append(f"times a crop coefficient of {crop:.3g}")
+        if self.model.soil_store is None:
+            parts.append("from open water only, since the soil has no store")
+        return {"evaporation": ", ".join(parts)}
+
+    def _mean(self, name: str) -> float:
+        return float(np.sum(self.domain.weights * np.asarray(self.model.parameter(name))))
+
     def _describe_subgrid(self) -> str:
         count, (width, height) = int(self.domain.counts.sum()), self.domain.finest.frame.cell_size
         return f"the cells keep the terrain of {count:,} pixels of {width:.4g} m × {height:.4g} m"
+
+
+def _millimetres(depth: float) -> str:
+    return f"{depth * 1e3:{'.4g' if depth < 9.999 else ',.0f'}} mm"
 
 
 def _describe_map(crs: CRS | None) -> str:

@@ -55,7 +55,9 @@ def _drawing_need(case: Case) -> Need:
 
 
 def writing_need(sizes: Sizes) -> Need:
-    return Need(maps=_MAP_BYTES * sizes.maps * sizes.cells, series=_SERIES_BYTES * sizes.times * sizes.sites)
+    maps, series = _MAP_BYTES * sizes.maps * sizes.cells, _SERIES_BYTES * sizes.times * sizes.sites
+    # Saturation is a seventh plane of the maps, and a fourth row.
+    return Need(maps=maps * (6 + sizes.has_soil_store) // 6, series=series * (3 + sizes.has_soil_store) // 3)
 
 
 @contextmanager

@@ -13,7 +13,7 @@ LIMITS = {
     "maps": 10_000,
     "steps": 10_000_000,
     "sites": 10_000,
-    "rain intervals": 1_000_000,
+    "rain intervals": 10_000_000,
 }
 """The number of members is limited by the range of its key."""
 

@@ -6,7 +6,7 @@ from datetime import datetime, timedelta, timezone, tzinfo
 import numpy as np
 
 from jaxshed.errors import InputError
-from jaxshed.io.dates import Fault, Times, is_moment, parse_times
+from jaxshed.io.dates import DAY, Fault, Times, is_moment, parse_times
 from jaxshed.io.text import Warn
 from jaxshed.io.units import describe_duration, parse_quantity
 
@@ -43,19 +43,25 @@ class Clock:
         """Give dates without an offset that of the case's zone. An hour that is repeated is read in turn."""
         if self.zone is None or not times.dated or times.offsets is not None:
             return times
-        offsets, previous = np.zeros(len(times.seconds)), -np.inf
-        for row, seconds in enumerate(times.seconds):
-            wall = (_EPOCH + timedelta(seconds=seconds)).replace(tzinfo=self.zone)
-            first, second = (
-                (wall.replace(fold=f).utcoffset() or timedelta()).total_seconds() for f in (0, 1)
-            )
+        days, day = np.unique(times.seconds // DAY, return_inverse=True)
+        around = np.array([self._offsets(DAY * n) + self._offsets(DAY * (n + 1) - 1) for n in days.tolist()])
+        offsets = around[day, 0]
+        # Only the rows of a day on which the clocks change are looked at one by one.
+        for row in np.flatnonzero(np.ptp(around, axis=1)[day]).tolist():
+            seconds = times.seconds[row]
+            previous = times.seconds[row - 1] - offsets[row - 1] if row else -np.inf
+            first, second = self._offsets(seconds)
             if first < second:
                 raise fault(
                     row, f"does not exist in {self.zone}, whose clocks went forward. Check run.timezone."
                 )
             offsets[row] = first if seconds - first > previous else second
-            previous = seconds - offsets[row]
         return replace(times, offsets=offsets)
+
+    def _offsets(self, seconds: float) -> list[float]:
+        """Of a time on the wall clock, when it first comes and when it comes again."""
+        wall = (_EPOCH + timedelta(seconds=seconds)).replace(tzinfo=self.zone)
+        return [(wall.replace(fold=fold).utcoffset() or timedelta()).total_seconds() for fold in (0, 1)]
 
     def anchored(self, times: Times) -> "Clock":
         """The clock of a run whose rain has these `times`."""

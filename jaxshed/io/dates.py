@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, timedelta, tzinfo
 from itertools import pairwise
@@ -41,6 +42,10 @@ _FORMS = [
     }.items()
 ]
 
+_MANY = 1000
+"""From this many cells on, each day and each time of day is parsed only once."""
+_BEFORE_CLOCK = " \tTt_,"
+
 Fault = Callable[[int, str], InputError]
 """Makes the error for a row, given what is wrong with it."""
 
@@ -68,6 +73,37 @@ def parse_times(cells: Sequence[str], order: str | None, fault: Fault, local: tz
 
     `local` is the case's zone, which settles an abbreviation that several zones share.
     """
+    if len(cells) >= _MANY:
+        # Any fault is found again below, with its row.
+        with suppress(InputError):
+            return _by_day_and_clock(cells, order, local)
+    return _cell_by_cell(cells, order, fault, local)
+
+
+def distinct(cells: Sequence[str]) -> tuple[list[str], np.ndarray]:
+    """The different cells in the order in which they first come, and the place of each cell among them."""
+    places = {cell: place for place, cell in enumerate(dict.fromkeys(cells))}
+    return list(places), np.fromiter(map(places.__getitem__, cells), int, len(cells))
+
+
+def _by_day_and_clock(cells: Sequence[str], order: str | None, local: tzinfo | None) -> Times:
+    def fault(_: int, problem: str) -> InputError:
+        return InputError(problem)
+
+    cuts = [len(cell) if (colon := cell.find(":")) < 0 else colon - 2 for cell in cells]
+    days, day = distinct([cell[:cut] for cell, cut in zip(cells, cuts, strict=True)])
+    clocks, clock = distinct([cell[cut:] for cell, cut in zip(cells, cuts, strict=True)])
+    is_joined = np.array([text[-1:].isalnum() and text[-1] not in "Tt" for text in days])[day]
+    is_joined &= np.array([text[:1].isdigit() for text in clocks])[clock]
+    dates = _cell_by_cell([text.rstrip(_BEFORE_CLOCK) for text in days], order, fault, local)
+    if is_joined.any() or min(cuts) < 1 or not dates.dated or dates.offsets is not None:
+        raise InputError("is not a date and then a time of day.")
+    times = _cell_by_cell([f"1970-01-01 {text.lstrip(_BEFORE_CLOCK)}" for text in clocks], None, fault, local)
+    offsets = None if times.offsets is None else times.offsets[clock]
+    return Times(dates.seconds[day] + times.seconds[clock], True, offsets)
+
+
+def _cell_by_cell(cells: Sequence[str], order: str | None, fault: Fault, local: tzinfo | None) -> Times:
     matches = []
     for row, cell in enumerate(cells):
         if (found := _match(cell)) is None:

@@ -17,7 +17,9 @@ from jaxshed.solvers.simulate import Plan
 
 LARGEST_BATCH = 16
 _MAP_PLANES, _SERIES = 6, 4
-"""The arrays in `Maps` and in `Series`."""
+"""The arrays in `Maps` and in `Series`. A soil store adds one to each."""
+_WITH_SOIL_STORE = 1.3
+"""The factor on the solver's arrays, for the store's own and for the state at both ends of a step."""
 _STATE_PLANES = 15
 """In the largest state, which is the implicit solver's."""
 _OVER_LINKS = 0.25
@@ -40,6 +42,7 @@ class Sizes(NamedTuple):
     stores: int = 0
     links: int = 0
     tables: int = 0
+    has_soil_store: bool = False
 
     @classmethod
     def of(cls, model: Model, plan: Plan, errors: int = 0) -> "Sizes":
@@ -47,7 +50,9 @@ class Sizes(NamedTuple):
         forcing = forcing_bytes(model, with_padding=True)
         subgrid = model.subgrid
         network = () if subgrid is None else (len(subgrid.area), len(subgrid.source), bytes_of(subgrid))
-        return cls(*counts, as_float(0).itemsize, errors, forcing, *network)
+        return cls(*counts, as_float(0).itemsize, errors, forcing, *network)._replace(
+            has_soil_store=model.soil_store is not None
+        )
 
     @property
     def plane(self) -> int:
@@ -57,11 +62,17 @@ class Sizes(NamedTuple):
     def working(self) -> int:
         """The mean size of the solver's arrays, which with sub-grid terrain are over stores or over links."""
         mean = (1 - _OVER_LINKS) * self.stores + _OVER_LINKS * self.links
-        return int(mean * self.itemsize) or self.plane
+        return int(
+            (int(mean * self.itemsize) or self.plane) * (_WITH_SOIL_STORE if self.has_soil_store else 1)
+        )
+
+    @property
+    def map_planes(self) -> int:
+        return _MAP_PLANES + self.has_soil_store
 
     @property
     def series(self) -> int:
-        return _SERIES * self.times * self.sites * self.itemsize
+        return (_SERIES + self.has_soil_store) * self.times * self.sites * self.itemsize
 
     @property
     def figures(self) -> Need:
@@ -70,7 +81,7 @@ class Sizes(NamedTuple):
 
     @property
     def outputs(self) -> Need:
-        return self.figures + Need(maps=self.maps * _MAP_PLANES * self.plane)
+        return self.figures + Need(maps=self.maps * self.map_planes * self.plane)
 
     @property
     def column(self) -> Need:
@@ -82,7 +93,7 @@ class Sizes(NamedTuple):
         """A finished simulation as a store takes it: the state, the series, and the maps in float32."""
         state = Need(grid=_STATE_PLANES * self.working, series=self.series)
         return (1 + columns) * state + Need(
-            maps=(2 if columns else 1) * self.maps * _MAP_PLANES * self.cells * 4
+            maps=(2 if columns else 1) * self.maps * self.map_planes * self.cells * 4
         )
 
     def run(self, columns: int = 0, *, variances: bool = False, map_bytes: int | None = None) -> Need:
@@ -93,7 +104,7 @@ class Sizes(NamedTuple):
             variances: Whether each map has its variance beside it.
             map_bytes: What it keeps at each map time, if not those maps.
         """
-        maps_kept = (1 + variances) * _MAP_PLANES * self.plane if map_bytes is None else map_bytes
+        maps_kept = (1 + variances) * self.map_planes * self.plane if map_bytes is None else map_bytes
         rows = (1 + columns) * self.series // self.times, maps_kept
         times, maps = buffer_lengths(self.times, self.maps, *rows)
         # A buffer with room to spare is copied when it is cut to length.

@@ -47,7 +47,7 @@ class ErrorSpace(eqx.Module):
 
     def __init__(self, model: Model, uncertainty: Uncertainty, end: float | Array) -> None:
         sources = {name: s for name, s in uncertainty.sources.items() if _matters(model, name, s)}
-        edges = _rain_periods(model.rain, sources.get("rain", Source(0)).time, end)
+        edges = rain_periods(model.rain, sources.get("rain", Source(0)).time, end)
         blocks = []
         for names in _correlated_groups(uncertainty, tuple(sources)):
             source, grid = sources[names[0]], model.grid
@@ -191,7 +191,7 @@ def _correlated_groups(uncertainty: Uncertainty, names: tuple[str, ...]) -> list
     ]
 
 
-def _rain_periods(rain: AbstractRain, correlation_time: float, end: float | Array) -> np.ndarray:
+def rain_periods(rain: AbstractRain, correlation_time: float, end: float | Array) -> np.ndarray:
     """The edges of equal periods over the storm, within each of which the error of the rain is constant."""
     if not math.isfinite(correlation_time):
         return np.array([0.0, math.inf])

@@ -60,6 +60,8 @@ def layers(values, name="pet", time=range(6), units=f"days since {START}", **att
         (rows("time [d],evaporation [mm/day]", range(6), DAILY), {"stamp": "start"}),
         (rows("time [d],E [mm]", range(7), np.cumsum([0, *DAILY])), {"kind": "cumulative"}),
         (rows("date,P [mm/d],T [C],E [mm/d]", DATES, 9 * DAILY, DAILY + 9, DAILY), {"stamp": "start"}),
+        (rows("date,PET [mm/d]", range(45320, 45326), DAILY), {"stamp": "start"}),
+        (rows("time [d],month,PET [mm d-1]", range(6), DATES.month, DAILY), {"stamp": "start"}),
         (daily(), {"stamp": "start", "run": {"timezone": "Asia/Shanghai"}}),
         (daily(), {"stamp": "start", "start": f"{START} 00:00+08:00"}),
     ],
@@ -110,6 +112,7 @@ TOTALS = [31, 58, 93]
         (rows("date,PET [mm/month]", ["2024-01-31", "2024-02-29", "2024-03-31"], TOTALS), {"stamp": "end"}),
         (rows("date,PET [mm/d]", ["2024-01-16", "2024-02-15", "2024-03-16"], [1, 2, 3]), {"stamp": "start"}),
         (rows("month,PET [mm]", ["2024-01", "2024-02", "2024-03"], TOTALS), {"kind": "depth"}),
+        (rows("time,PET [mm d-1]", ["01/2024", "02/2024", "03/2024"], [1, 2, 3]), {}),
         (rows("period,PET [mm]", ["Jan 2024", "Feb 2024", "Mar 2024"], TOTALS), {"kind": "depth"}),
         (rows("year,month,PET [mm/month]", [2024] * 3, [1, 2, 3], TOTALS), {"stamp": "end"}),
         (rows("month,PET [mm/d]", np.roll(MONTHS, 3), np.roll(np.arange(1, 13), 3)), {}),
@@ -167,7 +170,7 @@ def test_dew_counts_as_zero_and_a_negative_record_is_turned_over(project):
     [
         ("date,PET [mm/h]", "evaporation reaches 5 mm in 60 min"),
         ("date,PET [um/d]", "only 0.0028 mm/d"),
-        ("date,rain [mm/d]", "seems to hold rain, not evaporation"),
+        ("date,runoff [mm/d]", "seems to hold discharge, not evaporation"),
     ],
 )
 def test_a_wrong_unit_or_column_is_noticed(project, header, words):
@@ -191,6 +194,11 @@ def test_refusals_name_the_keys_of_evaporation(project, content, keys, words):
     with pytest.raises(InputError, match=words) as caught:
         load(project, content, **keys)
     assert "rain" not in str(caught.value)
+
+
+def test_rain_is_not_taken_for_evaporation(project):
+    with pytest.raises(InputError, match="which is rain"):
+        load(project, daily(header="date,rain [mm/d]"), stamp="start")
 
 
 def test_stations_cover_one_anothers_gaps(project):

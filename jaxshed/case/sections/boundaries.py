@@ -12,6 +12,7 @@ from jaxshed.errors import InputError
 from jaxshed.io.clock import Clock
 from jaxshed.io.tables.series import Quantity, read_quantity
 from jaxshed.io.text import Warn, naming
+from jaxshed.io.units import describe_duration
 from jaxshed.numerics.arrays import as_float
 from jaxshed.physics.forcing.boundaries import Inflow, Stage
 from jaxshed.runtime.memory import check_memory
@@ -33,10 +34,7 @@ def read_inflow(
             curves.append(_curve(entry, "discharge", clock, duration, warn))
         times, values = curves[-1]
         if (times[0] > 0 and values[0] > 0) or (times[-1] < duration and values[-1] > 0):
-            warn(
-                f"{where} covers {times[0] / 60:g} to {times[-1] / 60:g} min of the run, and is zero "
-                "outside that."
-            )
+            warn(f"{where} covers {_span(times)} of the run, and is zero outside that.")
     # Every time stands twice, so that a hydrograph can jump from zero at its start and to zero at its end.
     times = np.repeat(_shared_times(curves, duration), 2)
     after = np.arange(len(times)) % 2 == 1
@@ -62,10 +60,7 @@ def read_stage(
             owner[held], datum[held] = number - 1, domain.terrain.bed[held] if kind == "level" else 0
         times, values = curves[-1]
         if times[0] > 0 or times[-1] < duration:
-            warn(
-                f"{where} covers {times[0] / 60:g} to {times[-1] / 60:g} min of the run, and is held "
-                "outside that."
-            )
+            warn(f"{where} covers {_span(times)} of the run, and is held outside that.")
         if kind == "level" and values.max() <= datum[held].min():
             warn(
                 f"{where} stays below the ground, so its {domain.noun} are held dry. "
@@ -104,10 +99,15 @@ def _curve(entry: Values, key: str, clock: Clock, duration: float, warn: Warn) -
     below_zero = np.inf if key == "level" else None
     times, values = read_quantity(value, wanted, clock, duration, warn, noise=below_zero)
     if times[0] >= duration or times[-1] <= 0:
-        raise InputError(
-            f"runs from {times[0] / 60:g} to {times[-1] / 60:g} min, outside the run. Check its times."
-        )
+        raise InputError(f"runs from {_span(times)}, outside the run. Check its times.")
     return times, values
+
+
+def _span(times: np.ndarray) -> str:
+    """Such as "0 to 90 min"."""
+    first, last = describe_duration(times[0]), describe_duration(times[-1])
+    unit = f" {last.split()[1]}"
+    return f"{first.removesuffix(unit) if times[0] else 0} to {last}"
 
 
 def _shared_times(curves: list[Curve], duration: float) -> np.ndarray:

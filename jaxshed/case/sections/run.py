@@ -25,6 +25,9 @@ if TYPE_CHECKING:
     from jaxshed.uncertainty.sources import Uncertainty
 
 _DEFAULT_MAPS = 10
+_LONG_PERIOD = 6 * 3600.0
+_USUAL_INTERVALS, _MANY_TIMES = (60, 900), 750_000
+"""From which an output interval is suggested, to give no more than so many times."""
 
 
 def read_times(run: Values) -> tuple[np.ndarray, np.ndarray]:
@@ -36,7 +39,9 @@ def read_times(run: Values) -> tuple[np.ndarray, np.ndarray]:
             f"{describe_duration(duration)}. The warm-up is a part of run.duration, so lengthen that."
         )
     with naming("run.output_interval"):
-        check_limit("output times", duration / interval, "Raise it, or shorten run.duration.")
+        usable = next((step for step in _USUAL_INTERVALS if duration / step <= _MANY_TIMES), 3600)
+        remedy = f'Raise it from {describe_duration(interval)}, as to "{describe_duration(usable)}"'
+        check_limit("output times", duration / interval, f"{remedy}, or shorten run.duration.")
     if run["step"] != "auto":
         with naming("run.step"):
             check_limit("steps", duration / run["step"], 'Raise it, or set it to "auto".')
@@ -87,7 +92,9 @@ def read_routing(values: Values, law: str, warn: Warn) -> AbstractRouting:
     return DiffusiveRouting(**given)
 
 
-def read_uncertainty(values: Values, domain: Domain, folder: Path, model: Model, warn: Warn) -> Uncertainty:
+def read_uncertainty(
+    values: Values, domain: Domain, folder: Path, model: Model, duration: float, warn: Warn
+) -> Uncertainty:
     from jaxshed.uncertainty.sources import Source, Uncertainty
 
     fields = FieldReader(domain.finest, folder, warn)
@@ -105,6 +112,8 @@ def read_uncertainty(values: Values, domain: Domain, folder: Path, model: Model,
             with naming(f"uncertainty.{name}"):
                 sources[name] = Source(cv, **scales)
             _notice_limited_spread(name, cv, model, warn)
+            if "time" in scales:
+                _notice_long_periods(scales["time"], model, duration, warn)
     if sources and values["method"] == "paper":
         from jaxshed.reference.dae import check_physics
 
@@ -124,6 +133,19 @@ def read_uncertainty(values: Values, domain: Domain, folder: Path, model: Model,
                 )
             correlations[pair] = entry["coefficient"]
         return Uncertainty(**sources, correlations=correlations)
+
+
+def _notice_long_periods(time: float, model: Model, duration: float, warn: Warn) -> None:
+    from jaxshed.uncertainty.space import rain_periods
+
+    edges = rain_periods(model.rain, time, duration)
+    if (period := (edges[1] - edges[0]) // 3600 * 3600) > max(time, _LONG_PERIOD):
+        warn(
+            f"uncertainty.rain.time is {describe_duration(time)}, but on this record the rain's error is "
+            f"constant within each of {len(edges) - 1} periods of {describe_duration(period)}. "
+            "Errors that would cancel within a period do not, so the band may be too wide. Raise the time "
+            "to that length, or shorten run.duration."
+        )
 
 
 def _notice_limited_spread(name: str, cv: Any, model: Model, warn: Warn) -> None:

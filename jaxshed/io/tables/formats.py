@@ -11,7 +11,9 @@ from jaxshed.io.tables.layout import Row, split_rows
 from jaxshed.io.tables.workbook import workbook_rows
 from jaxshed.io.text import MAX_TEXT_BYTES, Warn, decode, read_bytes
 from jaxshed.io.units import plain
+from jaxshed.runtime.memory import check_memory
 
+_ROW_BYTES = 400
 _SAVE = "Save it as .xlsx or as CSV."
 _SIGNATURES = {
     rb"\xd0\xcf\x11\xe0": f"an old Excel workbook, or one with a password. {_SAVE}",
@@ -56,6 +58,7 @@ def read_rows(path: Path, sheet: str | None, warn: Warn) -> tuple[list[Row], str
     for opening, name in _MARKUP.items():
         if re.match(opening, text[:200].lstrip()):
             raise InputError(f"is {name}")
+    check_memory(_ROW_BYTES * text.count("\n") + 8 * len(text), "Cut the table down to the time of the run.")
     return split_rows(text)
 
 

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 from functools import partial
-from itertools import groupby, pairwise
+from itertools import groupby, islice, pairwise
 
 from jaxshed.errors import InputError
 from jaxshed.io.dates import MONTH, is_moment
@@ -45,8 +45,9 @@ def split_rows(text: str) -> tuple[list[Row], str]:
         lines[0], candidates = "", declared[1]
     if lines and ";" not in next((line for line in reversed(lines) if line.strip()), ";"):
         # SWMM's comments.
-        lines = [re.sub("^;+", "# ", line) for line in lines]
-    sample = [line for line in lines if line.strip() and not line.startswith("#")][-_SAMPLE:]
+        lines = ["# " + line.lstrip(";") if line.startswith(";") else line for line in lines]
+    filled = (line for line in reversed(lines) if line.strip() and not line.startswith("#"))
+    sample = list(islice(filled, _SAMPLE))[::-1]
     # Where the last lines begin with digits, they and their header are the table: titles may outnumber them.
     starts = "".join("1" if line.lstrip('" ')[:1].isdigit() else "-" for line in sample)
     if table := re.search("-11+(?=-{0,2}$)", starts):
@@ -56,8 +57,8 @@ def split_rows(text: str) -> tuple[list[Row], str]:
 
 
 def find_table(rows: list[Row], separator: str, warn: Warn) -> Layout:
-    full_widths = {number: len(cells) for number, cells in rows}
-    rows = [(number, _trimmed(cells)) for number, cells in rows if any(cells)]
+    written = rows
+    rows = [row if row[1][-1] else (row[0], _trimmed(row[1])) for row in rows if any(row[1])]
     rows = [row for row in rows if len(row[1]) < 3 or not all(map(_WIDTH.fullmatch, row[1]))]
     comments = [row for row in rows if row[1][0].startswith("#")]
     rows = [row for row in rows if not row[1][0].startswith("#")]
@@ -69,9 +70,9 @@ def find_table(rows: list[Row], separator: str, warn: Warn) -> Layout:
     body = _without_repeated_headers(body, above, warn)
     comments = [row for row in comments if row[0] < body[0][0]]
     width = Counter(len(cells) for _, cells in body).most_common(1)[0][0]
-    widths = width, full_widths[body[0][0]]
+    widths = width, next(len(cells) for number, cells in written if number == body[0][0])
     headers, stacked = name_columns(above, comments, [cells for _, cells in body], widths)
-    for number, cells in body:
+    for number, cells in (row for row in body if len(row[1]) != len(headers)):
         # Remarks may stand in a last column that has no name.
         if len(headers) < len(cells) <= widths[1] and re.search(r"[^\W\d]{3}", cells[len(headers)]):
             del cells[len(headers) :]
@@ -112,7 +113,7 @@ def _split(lines: list[str], separator: str) -> list[Row]:
             (n, next(split([comments[n]])) if cells == ["#"] and n in comments else cells)
             for n, cells in numbered
         )
-        return [(number, [cell.strip() for cell in cells]) for number, cells in numbered]
+        return [(number, list(map(str.strip, cells))) for number, cells in numbered]
     except csv.Error as error:
         raise InputError(f"row {reader.line_num} cannot be read ({error}). Check its quotes.") from None
 

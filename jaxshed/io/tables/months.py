@@ -9,6 +9,7 @@ from jaxshed.io.clock import Clock
 from jaxshed.io.dates import MONTH, MONTH_NUMBERS, is_moment
 from jaxshed.io.tables.table import Table
 from jaxshed.io.tables.times import DAY_NAMES, MONTH_NAMES, YEAR_NAMES, Options
+from jaxshed.io.units import dimension_of
 
 _MONTH, _YEAR = rf"(?P<month>0?[1-9]|1[0-2]|{MONTH})\.?", r"(?P<year>[12]\d{3})"
 _FORMS = [re.compile(form) for form in (rf"{_YEAR}[-/ ]{_MONTH}", rf"{_MONTH}[-/ ]{_YEAR}")]
@@ -22,7 +23,7 @@ def with_months_dated(table: Table, options: Options, clock: Clock, duration: fl
     years are repeated for each year of the run.
     """
     named = [table.named(options["time_column"])] if options.get("time_column") else []
-    if not named and (table.called(*DAY_NAMES) or any(is_moment(cells[0]) for cells in table.columns)):
+    if not named and _has_finer_times(table):
         return None
     for column in named or range(len(table.headers)):
         cells, year = table.columns[column], table.find(*YEAR_NAMES)
@@ -35,6 +36,12 @@ def with_months_dated(table: Table, options: Options, clock: Clock, duration: fl
         if is_month and _ALONE.fullmatch(cells[0].lower()):
             return _every_year(table, column, clock, duration)
     return None
+
+
+def _has_finer_times(table: Table) -> bool:
+    """Whether a column of months would only be a label beside the times."""
+    spans = (dimension_of(table.unit(c, "time", "rate")) == "time" for c in range(len(table.headers)))
+    return bool(table.called(*DAY_NAMES)) or any(is_moment(cells[0]) for cells in table.columns) or any(spans)
 
 
 def _every_year(table: Table, column: int, clock: Clock, duration: float) -> Table:

@@ -83,7 +83,7 @@ class Series:
             for c in set(cells)
             if not TRACE.fullmatch(c) and (not is_numeric(c) or re.search(r"\d[sd]$", c))
         }
-        return np.array([cell in odd for cell in cells]) & np.isfinite(self.values)
+        return _among(cells, odd) & np.isfinite(self.values)
 
 
 def value_column(table: Table, options: Options, without: Collection[int | None], wanted: Quantity) -> int:
@@ -150,7 +150,7 @@ def read_series(
     if column + 1 < len(table.headers) and table.words(column + 1) & _FLAGS:
         values[(values == 0) & np.isin(table.columns[column + 1], ("M", "missing", "Missing"))] = np.nan
     if "rain" in wanted.names:
-        marked = [bool(TRACE.fullmatch(cell)) for cell in table.columns[column]]
+        marked = _among(table.columns[column], set(filter(TRACE.fullmatch, set(table.columns[column]))))
         values[np.isin(values, [*traces, *_given(options, "trace")]) | marked] = 0.0
     return Series(table, column, times, values, stated)
 
@@ -204,13 +204,17 @@ def quoted(series: Series, row: int) -> str:
     return f"row {series.table.lines[row]}" + (f', "{cell[:20]}"' if cell else "")
 
 
+def _among(cells: list[str], some: set[str]) -> np.ndarray:
+    return np.array([cell in some for cell in cells]) if some else np.zeros(len(cells), bool)
+
+
 def _given(options: Options, key: str) -> list[float]:
     return [] if options.get(key) is None else [options[key]]
 
 
 def _counts_rows(table: Table, column: int) -> bool:
     cells = table.columns[column]
-    return column == 0 and len(table.headers) > 2 and cells == [str(n + 1) for n in range(len(cells))]
+    return column == 0 and len(table.headers) > 2 and all(cell == str(n) for n, cell in enumerate(cells, 1))
 
 
 def _marked_columns(table: Table, without: Collection[int | None], wanted: Quantity) -> list[int]:
@@ -256,6 +260,10 @@ def _checked_unit(table: Table, column: int, wanted: Quantity, options: Options,
         raise InputError(
             f'column "{header}" is "{about[:80]}", but the case needs {wanted.names[0]}. Give a file that '
             "has it, or correct what the case says is measured."
+        )
+    if other == "rain" and "evaporation" in wanted.names and not options.get("column"):
+        raise InputError(
+            f'has only "{header}", which is rain. Give a file with evaporation, or its `column`.'
         )
     dimension = dimension_of(given or stated.unit)
     if stated.source and dimension:

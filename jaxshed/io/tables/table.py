@@ -1,9 +1,12 @@
 """Tables of text cells from delimited text, workbooks and pandas, and the numbers and units in them."""
 
+import gc
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import cache
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -11,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from jaxshed.errors import InputError
+from jaxshed.io.dates import distinct
 from jaxshed.io.tables.cells import (
     BLANKS,
     FLAG,
@@ -31,6 +35,8 @@ from jaxshed.io.text import Warn, suggest
 from jaxshed.io.units import dimension_of, measure, parse_unit, plain
 
 _BRACKETS = re.compile(r"[\[(]([^\])]*)[\])]")
+_BARE = re.compile(r"[\d.,]*\d")
+_MANY = 1000
 _RECIPROCAL = re.compile(r"(?i)(?:(?<![^\W_])(?:1 ?/|per[ _])|[\[(]/) ?([a-z]+)|([a-z]+)\^?-1(?![\d-])")
 """The name in a unit such as "1/h", "per hour" or "h-1"."""
 _NO_VALUE = re.compile(r"0*[.,]?0*|" + "|".join(re.escape(str(mark)) + r"([.,]?0*)" for mark in SENTINELS))
@@ -102,7 +108,17 @@ class Table:
         With `blanks`, an empty cell is NaN instead of a fault. With `marks`, so is all that is no number,
         and a flag after a number is passed over.
         """
-        mark = self.decimal or self._decimal_mark(column)
+        cells, decimal = self.columns[column], self.decimal
+        if (whole := _whole_numbers(cells)) is not None:
+            return whole
+        if len(cells) >= _MANY and len(set(map(type, cells))) == 1:
+            # A long record has few different cells. Each is read at the row where it first comes.
+            _, place = distinct(cells)
+            firsts = np.unique(place, return_index=True)[1].tolist()
+            if 2 * len(firsts) < len(cells):
+                few = replace(self.select(firsts), decimal=decimal or self._decimal_mark(column))
+                return few.numbers(column, unit=unit, blanks=blanks, marks=marks)[place]
+        mark = decimal or self._decimal_mark(column)
         size, dimension = measure(unit or "1") or (1.0, "number")
         values = np.full(len(self.lines), np.nan)
         for row, cell in enumerate(self.columns[column]):
@@ -127,6 +143,8 @@ class Table:
         stated = header_unit(self.headers[column], *dimensions)
         if stated and measure(stated):
             return stated
+        if any(_BARE.fullmatch(cell) and not _NO_VALUE.fullmatch(cell) for cell in self.columns[column]):
+            return stated
         cells = [cell for cell in set(self.columns[column]) if not _NO_VALUE.fullmatch(cell)]
         typed = Counter(typed_unit(cell) for cell in sorted(cells) if is_numeric(cell))
         if not typed or None in typed:
@@ -146,7 +164,8 @@ class Table:
 
     def _written(self, column: int) -> list[str]:
         """The digits of the cells whose decimal mark is in question."""
-        return ["" if isinstance(cell, Typed) else split_cell(cell)[0] for cell in self.columns[column]]
+        digits = cache(lambda cell: split_cell(cell)[0])
+        return ["" if isinstance(cell, Typed) else digits(cell) for cell in self.columns[column]]
 
     def _decimal_mark(self, column: int) -> str:
         cells = self._written(column)
@@ -163,6 +182,12 @@ class Table:
 
     def _ambiguous(self, row: int, column: int) -> InputError:
         return self.fault(row, column, 'may have decimals or thousands. Give decimal = "point" or "comma".')
+
+
+def _whole_numbers(cells: list[str]) -> np.ndarray | None:
+    """A long column of digits alone, such as one of minutes, without reading each cell."""
+    digits = "".join(cells) if len(cells) >= _MANY and all(cells) else ""
+    return np.array(list(map(float, cells))) if digits.isascii() and digits.isdigit() else None
 
 
 def bare_name(header: str) -> str:
@@ -201,9 +226,26 @@ def read_table(source: Any, options: Mapping[str, Any], warn: Warn) -> Table:
     """The table in a file, or in a pandas, xarray or NumPy object. `options` has `sheet` and `decimal`."""
     if not isinstance(source, Path):
         return _from_frame(source)
-    rows, separator = read_rows(source, options.get("sheet"), warn)
-    found = find_table(rows, separator, lambda message: warn(f"{source.name}: {message}"))
-    columns = [list(cells) for cells in zip(*(cells for _, cells in found.body), strict=True)]
+    with _collector_paused():
+        return _from_file(source, options, warn)
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Python would search millions of new rows for cycles again and again, for half of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def _from_file(path: Path, options: Mapping[str, Any], warn: Warn) -> Table:
+    rows, separator = read_rows(path, options.get("sheet"), warn)
+    found = find_table(rows, separator, lambda message: warn(f"{path.name}: {message}"))
+    columns = [[cells[column] for _, cells in found.body] for column in range(len(found.headers))]
     lines, stacked = [number for number, _ in found.body], dict(enumerate(found.stacked))
     return Table(found.headers, columns, lines, separator, options.get("decimal"), stacked, found.notes)
 

@@ -94,7 +94,9 @@ def read_times(table: Table, when: list[int], options: Options, local: tzinfo | 
         cells, rest = _dates_from_parts(table, when)
     elif not is_moment(cells[0]) and not re.search(r":\d", cells[0]):
         spans = _spans(table, when[0], options)
-        if _are_serial_dates(spans) and not options.get("time_unit") and not table.unit(when[0], "time"):
+        is_daily = bool(table.words(when[0]) & {"date", "datum"}) and _is_serial(table, when[0])
+        is_serial = _are_serial_dates(spans) or (is_daily and (np.abs(np.diff(spans)) <= 31).all())
+        if is_serial and not options.get("time_unit") and not table.unit(when[0], "time"):
             return Times(np.round((spans - _SERIAL_1970) * DAY), dated=True)
         return Times(spans)
     if rest and is_moment(table.columns[rest[0]][0]):

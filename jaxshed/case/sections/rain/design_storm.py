@@ -15,7 +15,7 @@ from jaxshed.io.tables.series import Quantity, read_series, value_column
 from jaxshed.io.tables.table import read_table
 from jaxshed.io.tables.times import time_columns
 from jaxshed.io.text import Warn, label, naming
-from jaxshed.io.units import dimension_of, settle_unit
+from jaxshed.io.units import describe_duration, dimension_of, settle_unit
 
 _CURVE = Quantity(("rate", "length"), ("rain", "intensity", "depth"))
 
@@ -83,7 +83,8 @@ def _curve(values: Values, durations: np.ndarray, warn: Warn) -> np.ndarray:
             np.diff(depths, prepend=0) < -1e-12, "is less rain than in a shorter time. Check the unit."
         )
         if durations[-1] > times[-1] * (1 + 1e-9):
-            raise InputError(f"ends at {times[-1] / 60:g} min, before the storm does. Add a longer duration.")
+            end = describe_duration(times[-1])
+            raise InputError(f"ends at {end}, before the storm does. Add a longer duration.")
     # Within the shortest duration of the table, its intensity holds.
     return np.exp(np.interp(np.log(durations), np.log(times), np.log(depths))) * np.minimum(
         durations / times[0], 1
