@@ -20,6 +20,8 @@ from jaxshed.terrain.grid import Grid
 
 Curve = tuple[np.ndarray, np.ndarray]
 """Seconds since the start, and values."""
+BEFORE_ITS_ROWS = "before that."
+"""How the warning ends that a run which goes on from a saved state does not need."""
 
 
 def read_inflow(
@@ -34,7 +36,8 @@ def read_inflow(
             curves.append(_curve(entry, "discharge", clock, duration, warn))
         times, values = curves[-1]
         if (times[0] > 0 and values[0] > 0) or (times[-1] < duration and values[-1] > 0):
-            warn(f"{where} covers {_span(times)} of the run, and is zero outside that.")
+            when = BEFORE_ITS_ROWS if times[-1] >= duration or not values[-1] else "outside that."
+            warn(f"{where} covers {_span(times)} of the run, and is zero {when}")
     # Every time stands twice, so that a hydrograph can jump from zero at its start and to zero at its end.
     times = np.repeat(_shared_times(curves, duration), 2)
     after = np.arange(len(times)) % 2 == 1
@@ -60,7 +63,8 @@ def read_stage(
             owner[held], datum[held] = number - 1, domain.terrain.bed[held] if kind == "level" else 0
         times, values = curves[-1]
         if times[0] > 0 or times[-1] < duration:
-            warn(f"{where} covers {_span(times)} of the run, and is held outside that.")
+            when = BEFORE_ITS_ROWS if times[-1] >= duration else "outside that."
+            warn(f"{where} covers {_span(times)} of the run, and is held {when}")
         if kind == "level" and values.max() <= datum[held].min():
             warn(
                 f"{where} stays below the ground, so its {domain.noun} are held dry. "

@@ -8,11 +8,16 @@ from jaxshed.io.tables.series import Quantity
 
 @dataclass(frozen=True)
 class Flux:
-    """What is read: its `column` in a table, its `variable` in a grid, and `units` to suggest."""
+    """What is read: its `column` in a table, its `variable` in a grid, and `units` to suggest.
+
+    With `keeps_dry_ends`, a dry first or last row of an even record lasts as long as the others. Otherwise it
+    only marks where the storm begins or ends.
+    """
 
     column: Quantity
     variable: Sought
     units: str
+    keeps_dry_ends: bool = False
 
     def __str__(self) -> str:
         """Its table in the case file, and its name in messages."""
@@ -21,7 +26,7 @@ class Flux:
     @property
     def is_rain(self) -> bool:
         """Rain is never negative, and pauses where its record does. Neither holds for evaporation."""
-        return self is RAIN
+        return self.variable is RAIN_GRID
 
 
 RAIN = Flux(

@@ -28,13 +28,17 @@ class Spans:
     ends: np.ndarray
 
 
-def row_to_row(series: Series, meaning: Meaning) -> Spans:
+def row_to_row(series: Series, meaning: Meaning, keeps_dry_ends: bool = False) -> Spans:
     """Each row lasts from the one before it, or until the next."""
-    edges, rows = interval_edges(series.times, meaning, (series.values[0] != 0, series.values[-1] != 0))
+    steps = np.diff(absolute(series.times))
+    kept = keeps_dry_ends and len(steps) > 1 and bool(steps.max() < _JITTER * steps.min())
+    edges, rows = interval_edges(
+        series.times, meaning, (kept or series.values[0] != 0, kept or series.values[-1] != 0)
+    )
     return Spans(np.arange(len(series.values))[rows], absolute(edges)[:-1], absolute(edges)[1:])
 
 
-def of_length(series: Series, meaning: Meaning, length: float) -> Spans:
+def of_length(series: Series, meaning: Meaning, length: float, keeps_dry_ends: bool = False) -> Spans:
     """Each row lasts this long. As in `row_to_row`, a dry first or last row only marks where it stands."""
     stamps, at_end = absolute(series.times), meaning.stamp == "end"
     steps = np.diff(np.append(-np.inf, stamps) if at_end else np.append(stamps, np.inf))
@@ -46,7 +50,7 @@ def of_length(series: Series, meaning: Meaning, length: float) -> Spans:
     lengths = np.where(steps < _JITTER * length, steps, length)
     rows, open_row = np.arange(len(stamps)), 0 if at_end else -1
     from_zero = at_end and not series.times.dated and stamps[0] == lengths[0]
-    if series.values[open_row] == 0 and len(rows) > 1 and not from_zero:
+    if series.values[open_row] == 0 and len(rows) > 1 and not (from_zero or keeps_dry_ends):
         lengths[open_row] = 0
     return Spans(rows, stamps - lengths * at_end, stamps + lengths * (not at_end))
 

@@ -86,7 +86,7 @@ def read_record(
         is_day = len(series.values) == len(when) == 1 and series.times.dated and not _has_clock(series, when)
         spans = row_spans(series.times, replace(meaning, per=DAY) if is_day else meaning, values["interval"])
         return _from_spans(series, Spans(np.arange(len(series.values)), *spans), meaning)
-    return _from_stamps(series, when, meaning, values["interval"] == "variable", warn)
+    return _from_stamps(series, when, meaning, values["interval"] == "variable", flux.keeps_dry_ends, warn)
 
 
 def _has_clock(series: Series, when: list[int]) -> bool:
@@ -123,7 +123,9 @@ def _check_not_running(series: Series, flux: Flux) -> None:
         )
 
 
-def _from_stamps(series: Series, when: list[int], meaning: Meaning, variable: bool, warn: Warn) -> Record:
+def _from_stamps(
+    series: Series, when: list[int], meaning: Meaning, variable: bool, whole: bool, warn: Warn
+) -> Record:
     interval = meaning.interval
     # Airports report the total so far in each hour, under a name such as "HourlyPrecipitation".
     hourly = described_words(series.table, series.column) & {"hourly", "p01i", "p01m"} and not variable
@@ -133,7 +135,7 @@ def _from_stamps(series: Series, when: list[int], meaning: Meaning, variable: bo
             warn(f"{dropped} rows between the usual times are left out, as parts of the next total.")
     guessed = None if interval or variable else usual_interval(series, meaning)
     length = interval or guessed
-    spans = of_length(series, meaning, length) if length else row_to_row(series, meaning)
+    spans = of_length(series, meaning, length, whole) if length else row_to_row(series, meaning, whole)
     if (periods := _periods(series, when, meaning, length)) is not None:
         if stated := over_periods(series, spans, periods, meaning):
             return _from_spans(series, stated, meaning)

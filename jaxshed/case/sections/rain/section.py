@@ -1,5 +1,7 @@
 """[rain] and [evaporation]: a constant rate, a design storm, one record, several gauges or a grid."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxshed.case.keys import GROUPS
@@ -51,7 +53,9 @@ _OF_EVAPORATION = ("sign", "missing")
 def read_rain(
     values: Values, domain: Domain, clock: Clock, duration: float, warn: Warn, *, is_continuous: bool
 ) -> Forcing:
-    form, forcing = _read(RAIN, values, domain, clock, duration, warn)
+    # The file of one day must read as that day does in the whole record.
+    flux = replace(RAIN, keeps_dry_ends=is_continuous and clock.origin is not None)
+    form, forcing = _read(flux, values, domain, clock, duration, warn)
     review_rain(forcing, form, duration, warn, is_continuous=is_continuous)
     return forcing
 
