@@ -1,10 +1,18 @@
 """Simulate a case, propagate its uncertainty, learn from its gauges, and write the results."""
 
+from __future__ import annotations
+
 import argparse
+import contextlib
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from jaxshed.cli import common, devices
+from jaxshed.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxshed.case.case import Case
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -41,15 +49,33 @@ def run_into(
         from jaxshed.io.folder import check_folder
         from jaxshed.report.run.save import REPORT, RESULT_FILES, save_results
         from jaxshed.results.text import overview
+        from jaxshed.workflows.records import late_record
         from jaxshed.workflows.run import run
 
     with common.interruptible():
         check_folder(folder, RESULT_FILES)
-        case = common.load(path, overrides, parameters, resume)
+        case = _load(path, overrides, parameters, resume)
+        # Whether a record that begins late lacks anything shows only once the state is read.
+        common.warn(said := [text for text in case.warnings if not (resume and late_record(text))])
         results = run(case, resume=resume, checkpoint=folder if devices.is_writer() else None)
     if not devices.leave():
         return
     save_results(results, folder)
-    common.warn(warning for warning in results.summary["warnings"] if warning not in case.warnings)
+    common.warn(warning for warning in results.summary["warnings"] if warning not in said)
     print(overview(results.summary))
     print(f"Report: {folder / REPORT}")
+
+
+def _load(path: Path, overrides: Sequence[str], parameters: Path | None, resume: Path | None) -> Case:
+    """A case that sets no start takes that of the continuous run that it goes on from."""
+    from jaxshed.case.settings import read_settings
+    from jaxshed.workflows.resume import saved_origin
+
+    # A pipe can be read only once.
+    if resume and path.is_file() and (origin := saved_origin(resume)):
+        with contextlib.suppress(InputError):
+            if read_settings(path, overrides, lambda _: None).values["run"]["start"] is None:
+                return common.load(
+                    path, [*overrides, f'run.start="{origin}"'], parameters, resume, quiet=True
+                )
+    return common.load(path, overrides, parameters, resume, quiet=True)

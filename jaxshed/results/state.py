@@ -16,7 +16,7 @@ STATE_FILE = "state.npz"
 STATE_VERSION = 1
 _ABOUT, _EVENT = "about", "event"
 _FACTS = ("start", "terrain", "settings")
-_LATER_FACTS = ("code", "saved_ns", "subgrid")
+_LATER_FACTS = ("code", "saved_ns", "subgrid", "origin")
 """A state of release 0.1.0 has none of these."""
 _TIMES = ("times", "map_times", "probe_times", "forcing")
 
@@ -27,8 +27,8 @@ class SavedState:
 
     Attributes:
         about: The start of the event; digests of the terrain, of the code and of all else but the forcing;
-            whether it had sub-grid terrain; and when it was saved.
-        event: The run's times, a signature of its forcing, and its rain and readings.
+            whether it had sub-grid terrain; when it was saved; and for a continuous model its `run.start`.
+        event: The run's times, a signature of its forcing, and its records of forcing and readings.
         jobs: By key, each simulation's states, covariance factor and outputs so far.
     """
 
@@ -66,7 +66,7 @@ def write_state(state: SavedState, path: Path) -> None:
         np.savez(file, **arrays)
 
 
-def read_state(path: Path) -> SavedState:
+def read_state(path: Path, *, with_jobs: bool = True) -> SavedState:
     groups: dict[str, dict[str, np.ndarray]] = {}
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
@@ -75,7 +75,8 @@ def read_state(path: Path) -> SavedState:
                 raise InputError(f"{path} has format version {found}. Upgrade jaxshed to resume from it.")
             for name in set(arrays) - {_ABOUT}:
                 key, _, leaf = name.partition("/")
-                groups.setdefault(key, {})[leaf] = arrays[name]
+                if with_jobs or key == _EVENT:
+                    groups.setdefault(key, {})[leaf] = arrays[name]
         event = groups.pop(_EVENT)
         facts = {name: about[name] for name in (*_FACTS, *filter(about.__contains__, _LATER_FACTS))}
         return SavedState(facts, event | {name: event[name] for name in _TIMES}, groups)

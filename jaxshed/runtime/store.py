@@ -1,7 +1,7 @@
 """Lets a long computation save its progress and pick it up again, without knowing where it is kept.
 
 A job is known by its inputs. One that finds no saved progress under them starts afresh, so a store can spare
-work but cannot change a result.
+work but cannot change a simulation.
 """
 
 import abc
@@ -19,6 +19,8 @@ Arrays = Mapping[str, np.ndarray]
 class AbstractStore(abc.ABC):
     resumed: float = 0.0
     """The latest simulated time from which any job went on."""
+    goes_on: bool = False
+    """Whether this run continues an earlier one, and so is likely to be continued itself."""
 
     @abc.abstractmethod
     def find(self, inputs: Any) -> tuple[str, Arrays | None]:
@@ -47,9 +49,9 @@ is_resumable = _RESUMABLE.get
 
 
 @contextmanager
-def resumable() -> Iterator[None]:
-    """Mark the simulations in this block as ones that a longer run of the same event can continue."""
-    token = _RESUMABLE.set(True)
+def resumable(lasting: bool = True) -> Iterator[None]:
+    """Mark the simulations in this block as ones that a longer run of the event can continue, or not."""
+    token = _RESUMABLE.set(lasting)
     try:
         yield
     finally:

@@ -14,11 +14,13 @@ from jaxshed.numerics.arrays import as_float
 from jaxshed.numerics.time_loop import Progress
 from jaxshed.runtime.cache import cached_jit
 from jaxshed.runtime.sharding import agreed, map_rows, mesh_for, workers_for
+from jaxshed.runtime.store import is_resumable
 from jaxshed.solvers.simulate import Plan
 from jaxshed.solvers.state import Solution
 from jaxshed.uncertainty.correlation import Vector
 from jaxshed.uncertainty.sizes import Sizes
 from jaxshed.uncertainty.space import ErrorSpace
+from jaxshed.uncertainty.stages import is_staged, run_model
 
 Member = tuple[Vector, Vector | float]
 """The arguments of `ErrorSpace.realise`."""
@@ -37,7 +39,9 @@ def run_members(
     memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
     mesh, is_banded = mesh_for("runs") if batch is None else None, mesh_for("grid") is not None
     if batch is None:
-        batch = int(np.clip(memory // 2 // each, 1, 64)) if memory and not is_banded else 1
+        # Members in a batch keep no progress of their own.
+        alone = is_banded or (is_resumable() and is_staged(space.model))
+        batch = int(np.clip(memory // 2 // each, 1, 64)) if memory and not alone else 1
         batch = agreed(batch) * mesh.size if mesh else batch
     workers = 1 if batch > 1 else workers_for(each)
     double = jax.config.read("jax_enable_x64")
@@ -53,7 +57,9 @@ def run_members(
                 parts = map_rows(mesh, _run_share, (space, plan), rows)
                 return [one for part in parts for one in _unstack(part, batch // mesh.size)][: len(group)]
             if batch == 1:
-                return [jax.device_get(plan.run(cached_jit(ErrorSpace.realise)(space, z[0], variance[0])))]
+                return [
+                    jax.device_get(run_model(plan, cached_jit(ErrorSpace.realise)(space, z[0], variance[0])))
+                ]
             solutions = jax.device_get(_run_batch(space, plan, z, variance))
         return _unstack(solutions, len(group))
 

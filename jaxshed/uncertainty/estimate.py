@@ -59,6 +59,10 @@ def site_figures(times: Float[Array, " time"], series: Series) -> tuple[Array, A
     return peak, divide(jnp.sum(times[:, None] * top, 0), top.sum(0)), series.volume[-1]
 
 
+def _at_most_full(record: Any) -> Any:
+    return replace(record, saturation=array_namespace(record.saturation).minimum(record.saturation, 1))
+
+
 @jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -100,6 +104,11 @@ class Estimate:
             times = xp.asarray(self.nominal.times)
             within = xp.clip(xp.asarray(end.peak_time), times[..., :1], times[..., -1:])
             object.__setattr__(self, name, replace(end, peak_time=within))
+        for name in ("mean", "lower", "upper"):
+            outputs = getattr(self, name)
+            if outputs.series.saturation is not None:
+                full = {part: _at_most_full(getattr(outputs, part)) for part in ("series", "maps")}
+                object.__setattr__(self, name, replace(outputs, **full))
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         # JAX would sort the keys of a plain dictionary.

@@ -21,6 +21,7 @@ from jaxshed.uncertainty.estimate import Estimate, Outputs
 from jaxshed.uncertainty.intervals import from_moments
 from jaxshed.uncertainty.linear.first_order import nominal_model
 from jaxshed.uncertainty.space import ErrorSpace
+from jaxshed.uncertainty.stages import run_model
 
 _MOST_STRATIFIED = 256
 
@@ -61,7 +62,7 @@ def monte_carlo(
     """
     if members < 2:
         raise InputError(f"members is {members}. A spread needs two or more.")
-    nominal = raise_on_failure(plan.run(nominal_model(space)))
+    nominal = raise_on_failure(run_model(plan, nominal_model(space)))
     duration, store = float(np.asarray(plan.times)[-1]), None if visit else current_store()
     sums = _Sums(Outputs.of(nominal))
     key, saved = store.find((space, plan, members, seed, run)) if store else ("", None)
@@ -69,8 +70,8 @@ def monte_carlo(
         sums.restore(saved)
         store.resumed = duration
     errors = ((z, 1.0) for z in itertools.islice(sample_errors(space, members, seed), sums.seen, None))
-    # The sums are the checkpoint, so the members need none of their own.
-    with using_store(None):
+    # The sums are the checkpoint, so only members that a longer run may continue need their own.
+    with using_store(store if space.model.is_continuous else None):
         for solution in run(space, plan, errors):
             sums.add(solution)
             if store:

@@ -19,12 +19,13 @@ from jaxshed.solvers.simulate import Cells, Plan, Seconds, make_plan, raise_on_f
 from jaxshed.uncertainty.ensemble import portion
 from jaxshed.uncertainty.estimate import Estimate, Outputs
 from jaxshed.uncertainty.intervals import from_moments, score_of
-from jaxshed.uncertainty.linear.covariance_factor import default_columns
+from jaxshed.uncertainty.linear.covariance_factor import can_extend, default_columns
 from jaxshed.uncertainty.linear.first_order import MOST_COLUMNS, linearise_at, plan_factor
 from jaxshed.uncertainty.monte_carlo import monte_carlo
 from jaxshed.uncertainty.second_order import SecondOrder
 from jaxshed.uncertainty.sources import Uncertainty
 from jaxshed.uncertainty.space import ErrorSpace
+from jaxshed.uncertainty.stages import run_model
 
 if TYPE_CHECKING:
     from jaxshed.observations.gauge import Gauge
@@ -86,18 +87,17 @@ def propagate(
         )
     if method == "paper":
         return _paper(model, uncertainty, plan, gauges, level, interval, progress)
-    if method == "monte-carlo":
-        estimate = monte_carlo(space, plan, members, seed, level, interval, progress)
-    else:
-        estimate = _by_derivatives(
-            space, plan, method, columns or default_columns(space), seed, level, interval, progress
-        )
-    return estimate
+    columns = columns or default_columns(space)
+    # The members of a single storm are cheap to repeat, and those of a long record are not.
+    with resumable(model.is_continuous and can_extend(space, columns)):
+        if method == "monte-carlo":
+            return monte_carlo(space, plan, members, seed, level, interval, progress)
+        return _by_derivatives(space, plan, method, columns, seed, level, interval, progress)
 
 
 def _plain(model: Model, plan: Plan, progress: Progress | None, reason: str) -> Estimate:
     with resumable():
-        solution = raise_on_failure(plan.run(model, progress=progress))
+        solution = raise_on_failure(run_model(plan, model, progress))
     mean = Outputs.of(solution)
     std = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), mean)
     chances = Partial(_exceeds, mean.max_depth), Partial(_exceeds, mean.peak)

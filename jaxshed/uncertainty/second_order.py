@@ -21,7 +21,9 @@ import numpy as np
 from scipy.special import ndtr
 
 from jaxshed.numerics.time_loop import Progress
+from jaxshed.runtime.store import current_store, is_resumable
 from jaxshed.solvers.simulate import Plan, raise_on_failure
+from jaxshed.uncertainty.axes import lasting_axes, runs_off
 from jaxshed.uncertainty.correlation import Vector
 from jaxshed.uncertainty.ensemble import Member, run_members
 from jaxshed.uncertainty.estimate import Estimate, Outputs
@@ -66,13 +68,16 @@ class SecondOrder:
         self.space, self.plan, self.covariance_factor, self.linear = space, plan, covariance_factor, linear
         self.progress, self.runs, self._warm = progress, 0, False
         self.batch = batch_size(space, plan, len(covariance_factor))
-        self.guide = linear if _runs_off(linear) else self._linearise_when_wet()
+        self.guide = linear if runs_off(linear) else self._linearise_when_wet()
         modes = ~covariance_factor.is_probe
         count = modes.sum() if len(covariance_factor) <= _MOST_AXES else min(modes.sum(), _FIELD_AXES)
-        self.rotation = _principal_axes(self.guide, modes)[:count]
+        self.rotation = self.choose_axes()[:count]
         self.axes = [covariance_factor.combine(row) for row in self.rotation]
         self.is_whole = count == len(covariance_factor)
         self.explained = np.minimum(sum(axis**2 for axis in self.axes), 1)
+
+    def choose_axes(self) -> np.ndarray:
+        return lasting_axes(self.space, self.plan, self.covariance_factor, self.guide)
 
     def if_needed(self, level: float, family: str) -> Estimate:
         """The first-order estimate if the runs at ±2 σ confirm it, and else the second-order one."""
@@ -82,6 +87,9 @@ class SecondOrder:
             reason += f" and be {width:.1f} times as wide as needed"
         if 1 - coverage > _MOST_MISSES * (1 - level) or width > _MOST_WIDTH:
             return self.estimate(level, family, reason)
+        if is_resumable() and (store := current_store()) and store.goes_on:
+            # The other runs keep pace, or the first day to need them would simulate their whole past.
+            self.estimate(level, family, reason)
         return self.linear.estimate(self.covariance_factor, level, family, reason=reason, runs=1 + self.runs)
 
     def _judge(self, level: float) -> Verdict:
@@ -266,30 +274,6 @@ class _Surface:
         return self.values[index] + float(score - _NODES[index]) * (
             self.values[index + 1] - self.values[index]
         )
-
-
-def _runs_off(linear: Linearisation) -> bool:
-    """Whether any cell gets wet. If none does, all derivatives of the flow are zero."""
-    return bool(np.max(linear.solution.max_depth) > WET_DEPTH)
-
-
-def _principal_axes(linear: Linearisation, modes: np.ndarray) -> np.ndarray:
-    """Rotate the modes, so that each in turn moves the hydrographs most, and towards more water."""
-    factor, solution = linear.factor, linear.solution
-    discharge, depth = np.asarray(solution.series.discharge), np.asarray(solution.max_depth)
-    outputs = [
-        (factor.series.discharge[..., site], discharge[:, site], 1.0) for site in range(discharge.shape[1])
-    ]
-    # Depths decide only where no site sees any flow.
-    outputs.append((factor.max_depth.reshape(len(modes), -1), depth.ravel(), 1e-3))
-    gram, rise = np.zeros((modes.sum(),) * 2), np.zeros(modes.sum())
-    for columns, values, weight in outputs:
-        scale = np.linalg.norm(columns, axis=0)
-        columns = columns[modes] * ratio(1, np.sqrt(scale * scale.sum()))
-        gram += weight * columns @ columns.T
-        rise += weight * columns @ ratio(values, np.linalg.norm(values))
-    axes = np.linalg.eigh(gram)[1].T[::-1]
-    return axes * np.where(axes @ rise < 0, -1, 1)[:, None]
 
 
 def _time_dry_peaks(runs: list[Outputs], fallback: np.ndarray | None = None) -> list[Outputs]:

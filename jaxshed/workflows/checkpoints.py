@@ -17,12 +17,14 @@ from jaxshed.io.switch import flush
 from jaxshed.physics.model import Model
 from jaxshed.results.state import SavedState, write_state
 from jaxshed.runtime.memory import SAVED, fits
+from jaxshed.runtime.snapshots import SNAPSHOTS, with_snapshots
 from jaxshed.runtime.store import AbstractStore, Arrays
 
 INTERVAL = 30.0
 """The seconds between checkpoints, or more if writing them would take over a twentieth of the time."""
-_KEYED_APART = {"grid", "subgrid", "rain", "inflow", "stage"}
+_KEYED_APART = {"grid", "subgrid", "rain", "inflow", "stage", "potential"}
 _ERRORS_OF_RAIN = {"edges", "factors"}
+_FEWEST_SNAPSHOTS = 2
 
 
 class Store(AbstractStore):
@@ -37,7 +39,9 @@ class Store(AbstractStore):
         self._event, self._earlier, self._folder = replace(state, jobs={}), dict(state.jobs), folder
         self._finished: dict[str, Arrays] = {}
         self._lasting: set[str] = set()
-        self._saved_ns = state.saved_ns
+        self._saved_ns, self.goes_on = state.saved_ns, bool(state.jobs)
+        self.is_full = False
+        """Whether it has had to leave out any of what a longer run could go on from."""
         self._lock, self._due = threading.Lock(), time.monotonic() + INTERVAL
         self.seconds = 0.0
         """Spent on keeping, which is no part of the run's time."""
@@ -55,20 +59,39 @@ class Store(AbstractStore):
             is_kept = finished and (lasting or self._folder is not None) and key not in self._lasting
             if not (is_due or is_kept):
                 return
-            jobs = self._finished | {key: arrays()}
-            # A finished simulation that does not fit is run again when it is needed.
-            if is_kept and fits(sum(a.nbytes for job in jobs.values() for a in job.values()), SAVED):
-                self._finished = jobs
-                self._lasting |= {key} if lasting else set()
+            job = arrays()
+            if is_kept:
+                self._keep(key, job, lasting)
             if is_due and self._folder:
                 began = time.monotonic()
-                write_checkpoint(self._stamped(jobs), self._folder)
+                # Jobs that this run has yet to reach must outlive a kill too.
+                write_checkpoint(self._stamped(self._earlier | self._finished | {key: job}), self._folder)
                 self._due = time.monotonic() + max(INTERVAL, 20 * (time.monotonic() - began) * bool(INTERVAL))
 
     @property
     def state(self) -> SavedState:
         """What a longer run of the same event can go on from."""
         return self._stamped({key: job for key, job in self._finished.items() if key in self._lasting})
+
+    def _keep(self, key: str, job: Arrays, lasting: bool) -> None:
+        """A finished simulation that does not fit is run again when it is needed."""
+        jobs, depth = self._finished | {key: job}, len(job.get(SNAPSHOTS, ()))
+        if lasting and not _fit(jobs):
+            # What only a killed run needs makes room first, and then the oldest snapshots do.
+            jobs = {name: each for name, each in jobs.items() if name in self._lasting or name == key}
+            while not _fit(jobs) and (depth := depth - 1) >= _FEWEST_SNAPSHOTS:
+                jobs, self.is_full = (
+                    {
+                        name: with_snapshots(each, slice(-depth, None)) if SNAPSHOTS in each else each
+                        for name, each in jobs.items()
+                    },
+                    True,
+                )
+        if _fit(jobs):
+            self._finished = jobs
+            self._lasting |= {key} if lasting else set()
+        elif lasting:
+            self.is_full = True
 
     def _stamped(self, jobs: Mapping[str, Arrays]) -> SavedState:
         # A state is later than the one that it went on from, even if the two clocks differ.
@@ -132,6 +155,10 @@ def write_checkpoint(state: SavedState, folder: Path) -> None:
         # The run can finish without a checkpoint, and its results may need the space.
         with contextlib.suppress(OSError):
             _draft(path).unlink()
+
+
+def _fit(jobs: Mapping[str, Arrays]) -> bool:
+    return fits(sum(array.nbytes for job in jobs.values() for array in job.values()), SAVED)
 
 
 def _draft(path: Path) -> Path:

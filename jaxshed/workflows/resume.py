@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
 from jaxshed.case.averaging import asks_for_subgrid, averaged
@@ -15,27 +16,31 @@ from jaxshed.case.case import Case, Readings, Site
 from jaxshed.errors import InputError
 from jaxshed.io.switch import whole_set
 from jaxshed.io.text import naming
-from jaxshed.numerics.arrays import as_float
-from jaxshed.physics.forcing.rain import Rain
-from jaxshed.physics.forcing.splice import splice
+from jaxshed.io.units import describe_duration
 from jaxshed.results.state import STATE_FILE, SavedState, read_state
-from jaxshed.runtime.memory import KEPT, fits
+from jaxshed.runtime.snapshots import REACH, SNAPSHOTS, STOP, rolled_back
 from jaxshed.runtime.store import Arrays
-from jaxshed.uncertainty.linear.covariance_factor import default_columns, is_sampled
+from jaxshed.uncertainty.linear.covariance_factor import can_extend, default_columns
 from jaxshed.uncertainty.space import ErrorSpace
 from jaxshed.workflows.checkpoints import checkpoint_paths, digest, with_ground_keys
-from jaxshed.workflows.reuse import facts_of, obstacle, probe_times, signature
+from jaxshed.workflows.records import kept_records, with_past_records
+from jaxshed.workflows.reuse import facts_of, obstacle, probe_times, signature, start_hint
 
 _AFRESH = "so the event is simulated again from its start."
+_CANNOT_EXTEND = (
+    f"Errors with a correlation length or time are drawn for the whole record, {_AFRESH} For each day to "
+    "cost the same, give each source one coefficient of variation."
+)
 
 
 def event_of(case: Case) -> SavedState:
     """The state of a run that has not begun."""
-    model, probes = case.model, probe_times(case, case.times[-1])
-    event = {"times": case.times, "map_times": case.map_times, "probe_times": probes}
-    event["forcing"] = signature(model, probes)
-    if isinstance(model.rain, Rain) and fits(model.rain.rates.nbytes, KEPT):
-        event |= {"rain_times": np.asarray(model.rain.times), "rain_rates": np.asarray(model.rain.rates)}
+    # A signature takes a pass over the cells for each interval, so a continuous model compares its records.
+    probes, sums = np.zeros(1), np.zeros((0, 3))
+    if not case.model.is_continuous:
+        sums = signature(case.model, probes := probe_times(case, case.times[-1]))
+    event = {"times": case.times, "map_times": case.map_times, "probe_times": probes, "forcing": sums}
+    event |= kept_records(case.model)
     for site in case.sites:
         if site.readings:
             event[_readings_key(site)] = np.stack([site.readings.times, site.readings.values])
@@ -60,7 +65,8 @@ def resumed(case: Case, folder: Path, out: Path | None) -> tuple[Case, SavedStat
     _check_event(path, saved := states[path], facts)
     notices = [f"{bad} cannot be read, so the run goes on from {path}." for bad in faults]
     case = replace(case, sites=tuple(_with_past_readings(s, saved) for s in case.sites))
-    case, jobs = _with_saved_jobs(_with_past_rain(_warned(case, *notices), saved), saved, facts)
+    case, agreed = with_past_records(_warned(case, *notices), saved)
+    case, jobs = _with_saved_jobs(case, saved, facts, agreed)
     event = event_of(case)
     return case, replace(event, about={**event.about, "saved_ns": saved.saved_ns}, jobs=jobs)
 
@@ -71,22 +77,43 @@ def holds_terrain(folder: Path, case: Case) -> bool:
     return any(state.about["terrain"] == terrain for state in states.values())
 
 
+def saved_origin(folder: Path) -> str | None:
+    """The `run.start` of the continuous run whose state the folder holds, if it holds one."""
+    states = []
+    for path in _state_paths(folder):
+        with contextlib.suppress(InputError):
+            states.append(read_state(path, with_jobs=False))
+    return max(states, key=lambda state: state.saved_ns).about.get("origin") if states else None
+
+
 def _state_paths(folder: Path) -> list[Path]:
     return [path for path in (whole_set(folder)(STATE_FILE), *checkpoint_paths(folder)) if path.is_file()]
 
 
-def _with_saved_jobs(case: Case, saved: SavedState, facts: dict[str, Any]) -> tuple[Case, dict[str, Arrays]]:
+def _with_saved_jobs(
+    case: Case, saved: SavedState, facts: dict[str, Any], agreed: float
+) -> tuple[Case, dict[str, Arrays]]:
+    """A continuous model's forcing is that of the saved run until `agreed`."""
     if reason := obstacle(case, saved, facts):
         return _warned(case, f"{reason}, {_AFRESH}"), {}
-    if saved.end < case.times[-1] and not _can_extend(case):
-        return case, {}
+    jobs, is_continuous = saved.jobs, case.model.is_continuous
+    known = min(agreed, case.times[-1]) if is_continuous else saved.end
+    if not known == saved.end == case.times[-1] and not _can_extend(case):
+        return _warned(case, *[_CANNOT_EXTEND] * is_continuous), {}
+    if known < saved.end:
+        jobs = _until(known, jobs)
+    # A forecast that has been replaced is no news.
+    is_forecast = agreed >= min(max(saved.end - REACH, STOP), saved.end, case.times[-1])
+    if is_continuous and not is_forecast and not any(SNAPSHOTS in job for job in jobs.values()):
+        notice = f"From {describe_duration(agreed)} on, the rain, the evaporation or the boundaries differ"
+        return _warned(case, f"{notice} from the saved run's{start_hint(case)}, {_AFRESH}"), {}
     # Maps of the past exist only where they were saved, so each moves to the nearest of those.
-    held = np.intersect1d(saved.event["map_times"], case.times)
-    past, ahead = (case.map_times[keep] for keep in (case.map_times <= saved.end, case.map_times > saved.end))
+    held = np.intersect1d(saved.event["map_times"], case.times[case.times <= known])
+    past, ahead = (case.map_times[keep] for keep in (case.map_times <= known, case.map_times > known))
     nearest = held[np.abs(past[:, None] - held).argmin(1)] if len(held) else held
     case = replace(case, map_times=np.union1d(nearest, ahead))
     # Where the state does not name its code, only simulations have been checked, and not sums over members.
-    jobs = {key: job for key, job in saved.jobs.items() if "code" in saved.about or "times" in job}
+    jobs = {key: job for key, job in jobs.items() if "code" in saved.about or "times" in job}
     return case, with_ground_keys(jobs, case.model)
 
 
@@ -152,52 +179,36 @@ def _check_event(path: Path, saved: SavedState, facts: dict[str, Any]) -> None:
             "results of this watershed, or run without it."
         )
     if not _starts_alike(saved, facts):
-        start = saved.about["start"]
+        start, now = (about.get("origin", about["start"]) for about in (saved.about, facts))
         remedy = f'set run.start = "{start}"' if start else "keep the inputs undated"
         raise InputError(
             f"{path} is of an event that starts at {start or 'no date'}, and this case starts at "
-            f"{facts['start'] or 'no date'}. To go on with that event, {remedy}, "
+            f"{now or 'no date'}. To go on with that event, {remedy}, "
             "and count run.duration from there."
         )
 
 
 def _starts_alike(saved: SavedState, facts: dict[str, Any]) -> bool:
     """A start without an offset is that time in any zone. Release 0.1.0 saves one so for a USGS file."""
-    then, now = saved.about["start"], facts["start"]
+    name = "origin" if "origin" in saved.about and "origin" in facts else "start"
+    then, now = saved.about[name], facts[name]
     return then in (now, now and re.sub(r"[-+]\d\d:\d\d$", "", now))
 
 
 def _can_extend(case: Case) -> bool:
-    """Members are not saved, and the columns of a field are chosen with the whole event in view."""
     if case.method == "none":
         return True
     space = ErrorSpace(case.model, case.uncertainty, float(case.times[-1]))
-    chosen = any(is_sampled(block, default_columns(space)) for block in space.blocks)
-    return not (chosen or len(space.rain_edges) or case.method == "monte-carlo")
+    keeps_members = case.model.is_continuous or case.method != "monte-carlo"
+    return keeps_members and can_extend(space, default_columns(space))
 
 
-def _with_past_rain(case: Case, saved: SavedState) -> Case:
-    """Where the case holds only the rain that is new, the saved rain comes before it."""
-    first = float(np.asarray(case.model.rain.times)[0])
-    since = min(saved.end, first)
-    if not saved.event["forcing"][saved.event["probe_times"][1:] <= since * (1 + 1e-6), 0].any():
-        return case
-    if "rain_times" not in saved.event:
-        raise InputError(
-            f"The case has no rain in the first {since / 60:g} min, and rain from several gauges or a grid "
-            "is not kept in the saved state. Give the rain of the whole event."
-        )
-    past = Rain(as_float(saved.event["rain_times"]), as_float(saved.event["rain_rates"]))
-    rain = splice(past, case.model.rain, since)
-    model = eqx.tree_at(lambda model: model.rain, case.model, rain)
-    means = np.asarray(rain.rates)
-    if means.ndim > 1:
-        means = means[:, case.domain.inside] @ case.domain.weights[case.domain.inside]
-    fallen = np.interp(case.times, rain.times, np.append(0, np.cumsum(means * np.diff(rain.times))))
-    notice = f"The case has no rain in the first {since / 60:g} min, so that of the saved run is kept."
-    if since * (1 + 1e-6) < min(first, case.times[-1]):
-        notice += f" That run ends there, so the time until {first / 60:g} min is taken to be dry."
-    return _warned(replace(case, model=model, hyetograph=np.diff(fallen)), notice)
+def _until(time: float, jobs: Mapping[str, Arrays]) -> dict[str, Arrays]:
+    """What still holds of the jobs of a continuous model, if all after `time` has changed."""
+    cut = {key: rolled_back(job, time) for key, job in jobs.items() if SNAPSHOTS in job}
+    return {key: job for key, job in jobs.items() if "axes" in job} | {
+        k: job for k, job in cut.items() if job
+    }
 
 
 def _with_past_readings(site: Site, saved: SavedState) -> Site:

@@ -31,7 +31,10 @@ def facts_of(case: Case) -> dict[str, Any]:
     values = [model.parameter(name) for name in model.parameter_names], model.routing, case.cells
     # The tables hold the maps of soil and roughness, and the pixels of the sites and the boundaries.
     pixels = None if case.domain.pixels is None else case.domain.pixels.terrain.bed
+    # Undated records count from their first row too, so one that holds only new rows would move the start.
+    origin = start_of(case) or f"{case.clock.origin.seconds[0] if case.clock.origin else 0:.17g} s"
     return {
+        **({"origin": origin} if model.is_continuous else {}),
         "start": start_of(case),
         "terrain": digest((model.grid, pixels)),
         "settings": digest((settings, values, model.subgrid)),
@@ -58,18 +61,27 @@ def signature(model: Model, times: np.ndarray) -> np.ndarray:
 def obstacle(case: Case, saved: SavedState, facts: dict[str, Any]) -> str:
     """Why the saved simulations are not the beginning of this case's, if they are not."""
     other_code = "The state was saved by another version of jaxshed or of its libraries"
+    other_interval = "run.output_interval differs from the saved run's"
     if saved.about["settings"] != facts["settings"]:
         return "The parameters, sites, solver or uncertainty differ from the saved run's"
     if saved.about.get("code", facts["code"]) != facts["code"]:
         return other_code
+    if case.model.is_continuous:
+        # It goes on from wherever the two runs still agree.
+        times = case.times[:-1]
+        return "" if np.isin(times[times < saved.end], saved.event["times"]).all() else other_interval
     if saved.end > case.times[-1]:
         return f"run.duration, which counts from the start, is less than the saved {saved.end / 60:g} min"
     if not np.isin(case.times[case.times <= saved.end], saved.event["times"]).all():
-        return "run.output_interval differs from the saved run's"
+        return other_interval
     if not _has_same_forcing(case, saved):
-        hint = "" if case.settings["run"].get("start") else " (a file with only the new rain needs run.start)"
+        hint = start_hint(case)
         return f"The rain or the boundaries before {saved.end / 60:g} min differ from the saved run's{hint}"
     return "" if "code" in saved.about or _is_repeated(case, saved) else other_code
+
+
+def start_hint(case: Case) -> str:
+    return "" if case.settings["run"].get("start") else " (a file with only the new rain needs run.start)"
 
 
 def _has_same_forcing(case: Case, saved: SavedState) -> bool:

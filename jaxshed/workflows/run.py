@@ -14,7 +14,6 @@ import numpy as np
 from jaxshed.case.case import Case
 from jaxshed.case.footprint import run_need
 from jaxshed.case.limits import check_need
-from jaxshed.physics.forcing.padding import padded
 from jaxshed.results.datasets import depth_levels, fields_dataset, series_dataset
 from jaxshed.results.fine_drawing import draw_fine_maps, fine_summary, pixel_depths
 from jaxshed.results.results import Results
@@ -26,9 +25,14 @@ from jaxshed.uncertainty.estimate import Estimate
 from jaxshed.uncertainty.grid_error import Coarseness, with_grid_error
 from jaxshed.uncertainty.propagate import propagate
 from jaxshed.workflows.checkpoints import Store
+from jaxshed.workflows.records import with_room
 from jaxshed.workflows.resume import event_of, resumed
 
 Folder = str | os.PathLike[str]
+_NO_ROOM = (
+    "The saved state has no room for all that this run simulated, so the next may repeat some of it from the "
+    'start. For each day to cost the same, use fewer members, sites or maps, or the method "first-order".'
+)
 
 
 def run(
@@ -62,6 +66,8 @@ def run(
     results = assemble(case, estimate, timing)
     if resume is not None:
         results.summary["resumed_from_s"] = store.resumed
+        if store.is_full and case.model.is_continuous:
+            results.summary["warnings"].append(_NO_ROOM)
     return replace(results, state=store.state)
 
 
@@ -92,7 +98,7 @@ def propagation_options(case: Case, progress: Callable[[float], None] | None) ->
 
 
 def _estimate(case: Case, progress: Callable[[float], None] | None) -> Estimate:
-    arguments = padded(case.model), case.uncertainty, case.times
+    arguments = with_room(case.model), case.uncertainty, case.times
     options = propagation_options(case, progress)
     if not _is_gauged(case):
         return propagate(*arguments, **options)

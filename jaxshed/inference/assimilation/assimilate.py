@@ -103,24 +103,32 @@ class _WeightedProblem(AbstractProblem):
 
 
 class Assimilation:
-    """One fit. Its runs stop at the last reading, but keep the plan's shapes, and so its compilation."""
+    """One fit. Its runs stop at the last reading, but keep the plan's shapes, and so its compilation.
+
+    They go at least beyond the time `since`, from which they may start.
+    """
 
     def __init__(
-        self, space: ErrorSpace, covariance_factor: CovarianceFactor, plan: Plan, checks: Sequence[GaugeCheck]
+        self,
+        space: ErrorSpace,
+        covariance_factor: CovarianceFactor,
+        plan: Plan,
+        checks: Sequence[GaugeCheck],
+        since: float = 0.0,
     ) -> None:
         self.space, self.factor, self.checks = space, covariance_factor, tuple(checks)
         last = max(check.gauge.times[~check.outside].max(initial=0) for check in checks)
-        self.plan, self.runs = stop_at(plan, last), 0
+        self.plan, self.runs = stop_at(plan, max(last, since and np.nextafter(since, np.inf))), 0
         self._flooded = [
             (gauge, gauge.values)
             for gauge in (check.trusted for check in checks)
             if gauge.values is not None and gauge.values.max(initial=0) > 3 * reading_std(gauge, 0.0)
         ]
 
-    def fit(self, start: Vector | None = None, report: Callable[[float], None] | None = None) -> Analysis:
-        """Iterate from the errors `start`, and `report` the share of the work that is done."""
-        reduction, converged = np.zeros(self.space.size), False
-        point = self._start(self.factor.coefficients(reduction if start is None else start))
+    def fit(self, start: Centre | None = None, report: Callable[[float], None] | None = None) -> Analysis:
+        """Iterate from `start`, and `report` the share of the work that is done."""
+        errors, reduction = start or np.zeros((2, self.space.size))
+        point, converged = self._start(self.factor.coefficients(errors), reduction), False
         drift = self.space.drift_per_variance()
         for count in range(1, _MOST_LINEARISATIONS + 1):
             linear = self._linearise(point, reduction)
@@ -144,7 +152,7 @@ class Assimilation:
             point, Centre(self.factor.combine(point), reduction), observations, converged, self.runs
         )
 
-    def _start(self, point: Point) -> Point:
+    def _start(self, point: Point, reduction: Vector) -> Point:
         """`point`; or, where the readings show a flood, one with runoff and with better thresholds."""
         if not self._flooded:
             return point
@@ -155,7 +163,7 @@ class Assimilation:
                 [(y - read(g, times, series)) / reading_std(g, y) for g, y in self._flooded]
             )
 
-        problem = _WeightedProblem(lambda point: self._run(point, 0.0), residual, self._flow_ratio)
+        problem = _WeightedProblem(lambda point: self._run(point, reduction), residual, self._flow_ratio)
         wetter, thresholds = (
             self.factor.coefficients(self.space.correlate(signed_weights(self.space, sign)))
             for sign in (wetter_sign, threshold_sign)
@@ -228,7 +236,7 @@ class Assimilation:
 def stop_at(plan: Plan, time: float) -> Plan:
     """The plan with its clock held at the first output time that is not before `time`."""
     times = np.asarray(plan.times)
-    end = times[min(int(np.searchsorted(times, time)), len(times) - 1)]
+    end = times[min(int(np.searchsorted(times.astype(float), time)), len(times) - 1)]
     return plan._replace(
         times=jnp.asarray(np.minimum(times, end)), map_times=jnp.asarray(np.minimum(plan.map_times, end))
     )

@@ -60,14 +60,17 @@ def widened(
         return share * np.sqrt(np.maximum(values * np.max(values, axis=0), 0))
 
     depth, series, maps = DEPTH_POWER * flow, mean.series, mean.maps
+    # Flow rises at least as fast with saturation as with depth.
+    in_soil = [None if part.saturation is None else depth * part.saturation for part in (series, maps)]
     extra = Outputs(
         Series(
             error(series.discharge, flow),
             error(series.depth, depth),
             depth * series.infiltration,
             flow * series.volume,
+            in_soil[0],
         ),
-        Maps(error(maps.depth, depth), depth * maps.infiltration, error(maps.discharge, flow)),
+        Maps(error(maps.depth, depth), depth * maps.infiltration, error(maps.discharge, flow), in_soil[1]),
         depth * mean.max_depth,
         flow * mean.peak,
         np.zeros_like(mean.peak),

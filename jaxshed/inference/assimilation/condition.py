@@ -10,14 +10,16 @@ import numpy as np
 from jaxshed.errors import InputError
 from jaxshed.inference.assimilation.assimilate import Analysis, Assimilation, LinearisedObservations
 from jaxshed.inference.assimilation.bands import MODEL_ERROR, narrowed, widened
+from jaxshed.inference.assimilation.findings import input_factors, too_coarse
+from jaxshed.inference.assimilation.past import LinearPast
 from jaxshed.inference.assimilation.posterior import Centre, ConditionedSpace, gauge_factor
 from jaxshed.inference.assimilation.sampler import ConditionedSecondOrder, PosteriorSampler
 from jaxshed.numerics.time_loop import Progress
 from jaxshed.observations.gauge import Gauge
-from jaxshed.observations.noise import reading_std
 from jaxshed.observations.quality_control import GaugeCheck, prior_misfit, screen
-from jaxshed.observations.readings import brackets, check_sites, in_span
+from jaxshed.observations.readings import check_sites, in_span
 from jaxshed.physics.model import Model
+from jaxshed.runtime.store import resumable, using_store
 from jaxshed.runtime.tracing import is_transformed
 from jaxshed.solvers.base import AbstractSolver
 from jaxshed.solvers.simulate import Cells, Plan, Seconds, make_plan
@@ -25,8 +27,7 @@ from jaxshed.solvers.state import Solution
 from jaxshed.uncertainty.correlation import Vector
 from jaxshed.uncertainty.ensemble import portion
 from jaxshed.uncertainty.estimate import Estimate
-from jaxshed.uncertainty.intervals import ratio
-from jaxshed.uncertainty.linear.covariance_factor import CovarianceFactor, default_columns
+from jaxshed.uncertainty.linear.covariance_factor import CovarianceFactor, can_extend, default_columns
 from jaxshed.uncertainty.linear.first_order import batch_size, first_order, linearise_at
 from jaxshed.uncertainty.monte_carlo import monte_carlo
 from jaxshed.uncertainty.propagate import propagate
@@ -159,12 +160,26 @@ class Assimilator:
         space = self.space
         columns = self.columns or default_columns(space)
         covariance_factor = gauge_factor(space, self.plan, trusted, prior.nominal.series, columns, self.seed)
+        past = LinearPast(space, self.plan, can_extend(space, columns))
         if all(gauge.values is None for gauge in trusted):
-            return self._narrow(prior, space, covariance_factor, checks, progress)
+            return self._narrow(prior, space, covariance_factor, checks, past, progress)
         duration = float(np.asarray(self.plan.times)[-1])
         report = (lambda share: progress(0.5 * share * duration)) if progress else None
-        analysis = Assimilation(space, covariance_factor, self.plan, checks).fit(start, report)
-        return self._correct(prior, space, covariance_factor, analysis, portion(progress, self.plan, 0.5, 1))
+
+        def fit(past: LinearPast, start: Centre | None) -> Analysis:
+            with using_store(past.store):
+                return Assimilation(space, covariance_factor, self.plan, checks, past.time).fit(start, report)
+
+        analysis = fit(past, past.centre if start is None else Centre(start, np.zeros(space.size)))
+        if past.time and not past.holds_for(
+            ConditionedSpace(space, covariance_factor, analysis.centre).conditioned_model
+        ):
+            past = past.earlier()
+            analysis = fit(past, analysis.centre)
+        with using_store(past.store):
+            return self._correct(
+                prior, space, covariance_factor, analysis, past, portion(progress, self.plan, 0.5, 1)
+            )
 
     def _narrow(
         self,
@@ -172,10 +187,12 @@ class Assimilator:
         space: ErrorSpace,
         covariance_factor: CovarianceFactor,
         checks: tuple[GaugeCheck, ...],
+        past: LinearPast,
         progress: Progress | None,
     ) -> Conditioned:
         """For gauges without values: the Kalman update of the covariance, around the nominal run."""
-        before = linearise_at(space, covariance_factor, self.plan, portion(progress, self.plan, 0, 0.5))
+        with resumable(self.model.is_continuous):
+            before = linearise_at(space, covariance_factor, self.plan, portion(progress, self.plan, 0, 0.5))
         update = LinearisedObservations.at(before, checks, covariance_factor.is_probe).update
         zero = np.zeros(space.size)
         shrunk = ConditionedSpace(space, covariance_factor, Centre(zero, zero), update)
@@ -187,7 +204,11 @@ class Assimilator:
 
         count, part = len(covariance_factor), portion(progress, self.plan, 0.5, 1)
         batch = batch_size(space, self.plan, count)
-        after = first_order(space.linear, zero, column, count, batch, self.plan, part)
+        with using_store(past.store):
+            after = past.with_map_variance(
+                first_order(space.linear, zero, column, count, batch, self.plan, part)
+            )
+        past.keep(covariance_factor, Centre(zero, zero), after)
         estimate = narrowed(prior, before.variance, after.variance, self.level, self.interval)
         if prior.shares and before.variance.peak.any():
             estimate = replace(estimate, shares=after.shares(covariance_factor))
@@ -202,20 +223,26 @@ class Assimilator:
         space: ErrorSpace,
         covariance_factor: CovarianceFactor,
         analysis: Analysis,
+        past: LinearPast,
         progress: Progress | None,
     ) -> Conditioned:
         """For gauges with values: the bands around the analysis, widened by the model's error."""
         checks, update = analysis.observations.checks, analysis.observations.update
         conditioned = ConditionedSpace(space, covariance_factor, analysis.centre, update)
         linear = linearise_at(conditioned, covariance_factor, self.plan, portion(progress, self.plan, 0, 0.3))
+        linear = past.with_map_variance(linear)
         sampler = PosteriorSampler(conditioned, covariance_factor, linear, analysis.observations)
         estimate = self._band(space, sampler, portion(progress, self.plan, 0.3, 1))
+        estimate = past.with_maps_of(
+            estimate, lambda: linear.estimate(covariance_factor, self.level, self.interval)
+        )
+        past.keep(covariance_factor, analysis.centre, linear)
         model, run = conditioned.conditioned_model, linear.solution
-        factors = _factors(space, model, float(np.asarray(self.plan.times)[-1]))
+        factors = input_factors(space, model, float(np.asarray(self.plan.times)[-1]))
         excess = prior_misfit(analysis.coefficients, update.variance_reduction.sum())
         estimate = widened(estimate, run, checks, excess, self.model_error, self.level, self.interval)
         warnings = [*estimate.warnings, *(warning for check in checks for warning in check.warnings)]
-        warnings += [_too_coarse(check.trusted, run) for check in checks]
+        warnings += [too_coarse(check.trusted, run) for check in checks]
         if excess > 1:
             needed = ", ".join(f"{name} × {factor:.2g}" for name, factor in factors.items())
             warnings.append(
@@ -261,38 +288,3 @@ class Assimilator:
 def _extended(estimate: Estimate, **changes: Any) -> Conditioned:
     values = {entry.name: getattr(estimate, entry.name) for entry in fields(Estimate)}
     return Conditioned(**values | changes)
-
-
-def _factors(space: ErrorSpace, corrected: Model, end: float) -> dict[str, float]:
-    inside, subgrid = np.asarray(space.model.grid.mask), space.model.subgrid
-    if subgrid is not None:
-        # A cell on the rim is only partly inside.
-        inside = np.bincount(subgrid.cell, subgrid.area, inside.size).reshape(inside.shape)
-
-    def total(model: Model, name: str) -> float:
-        return float(np.sum(inside * np.asarray(_input_value(model, name, np.asarray(end)))))
-
-    names = dict.fromkeys([*space.cvs, *space.columns])
-    totals = {name: (total(corrected, name), total(space.model, name)) for name in names}
-    return {name: float(ratio(new, old)) if old else 1.0 for name, (new, old) in totals.items()}
-
-
-@eqx.filter_jit
-def _input_value(model: Model, name: str, end: Any) -> Any:
-    return model.rain.depth(0.0, end) if name == "rain" else model.parameter(name)
-
-
-def _too_coarse(gauge: Gauge, run: Solution) -> str:
-    """A warning if a straight line between output times misses the flood by more than the gauge's noise."""
-    values = np.asarray(getattr(run.series, gauge.measures))[:, gauge.site]
-    if len(values) < 3 or gauge.values is None:
-        return ""
-    bend = np.pad(np.abs(np.diff(values, 2)), 1, "edge")
-    before, after, weight = brackets(run.times, gauge.times)
-    error = weight * (1 - weight) * (bend[before] + bend[after]) / 4
-    if np.sum((error / reading_std(gauge, gauge.values)) ** 2) <= len(error) / 4:
-        return ""
-    return (
-        f"{gauge.label} is read between output times that are too far apart to follow the flood. Shorten the "
-        "output interval."
-    )

@@ -19,6 +19,7 @@ from jaxshed.numerics.arrays import as_float
 from jaxshed.numerics.time_loop import Progress
 from jaxshed.solvers.simulate import Plan, raise_on_failure
 from jaxshed.solvers.state import Solution
+from jaxshed.uncertainty.axes import principal_axes
 from jaxshed.uncertainty.correlation import Vector
 from jaxshed.uncertainty.ensemble import Member, run_members
 from jaxshed.uncertainty.estimate import Outputs
@@ -96,6 +97,10 @@ class ConditionedSecondOrder(SecondOrder):
     ) -> None:
         self.prior, self.sampler = prior, sampler
         super().__init__(sampler.space, plan, sampler.covariance_factor, sampler.linear, progress)
+
+    def choose_axes(self) -> np.ndarray:
+        """The readings change the errors that are left with every run, so no axes last."""
+        return principal_axes(self.guide, ~self.covariance_factor.is_probe)
 
     def run(self, errors: Sequence[Vector], variance: Vector | None = None) -> Iterator[Outputs]:
         members = [(z, self.explained if variance is None else variance) for z in errors]

@@ -104,6 +104,12 @@ def is_sampled(block: Block, columns: int) -> bool:
     return block.size > columns and block.names != (FACTOR,)
 
 
+def can_extend(space: ErrorSpace, columns: int) -> bool:
+    """Whether a longer run has the same columns. A sampled field's, and rain's in time, suit one event."""
+    sampled = any(is_sampled(block, columns) for block in space.blocks)
+    return not (sampled or len(space.rain_edges) or "rain" in space.columns)
+
+
 def leading_modes(block: Block, columns: int) -> int:
     """The modes that a sampled block gets, unless it is given more gradients than that."""
     # Where the correlation reaches only a few cells, no mode leads, and probes serve better.

@@ -28,6 +28,7 @@ from jaxshed.uncertainty.linear.batches import run_batches
 from jaxshed.uncertainty.linear.covariance_factor import CovarianceFactor, choose_factor, is_sampled
 from jaxshed.uncertainty.sizes import Sizes
 from jaxshed.uncertainty.space import ErrorSpace
+from jaxshed.uncertainty.stages import run_model
 
 WET_DEPTH = 1e-4
 MOST_COLUMNS = 4096
@@ -96,7 +97,7 @@ def plan_factor(space: ErrorSpace, plan: Plan, columns: int, seed: int) -> Covar
             f"sampled, which cannot be traced by jit, vmap or grad. Either {more}leave out its correlation "
             "length and time, or give its leading patterns as a Factor."
         )
-    series = raise_on_failure(plan.run(nominal_model(space))).series
+    series = raise_on_failure(run_model(plan, nominal_model(space))).series
     found = gradients(space, plan, key_outputs(series, pass_count(space, plan, columns)))
     return choose_factor(space, columns, seed, _checked(found))
 

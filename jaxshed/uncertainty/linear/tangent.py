@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
@@ -19,13 +20,16 @@ from jaxshed.numerics.arrays import as_float
 from jaxshed.numerics.process import AbstractProcess, StepEnds
 from jaxshed.numerics.time_loop import Marched, Progress, march
 from jaxshed.physics.model import Model
+from jaxshed.runtime.buckets import bucket, lengthen
 from jaxshed.runtime.cache import cached_jit
 from jaxshed.solvers.flood import Flood
 from jaxshed.solvers.implicit import Implicit
 from jaxshed.solvers.simulate import Plan
 from jaxshed.solvers.state import Maps, Series, Solution, State
 from jaxshed.uncertainty.estimate import Outputs, site_figures
+from jaxshed.uncertainty.stages import is_staged, march_in_stages
 
+_FEWEST_ROWS = 2**15
 _TOLERANCE = 0.05
 """Of each column's solve under step control. It is relative to the error of the extrapolated first guess."""
 
@@ -94,11 +98,8 @@ class TangentFlood(AbstractProcess):
         plain = marched._replace(state=carried.state, series=series, maps=maps)
         solution = self.flood.conclude(start, plain, plan.times, plan.map_times)
         columns = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 1, 0), by_time)
-        figures = jax.vmap(
-            lambda column: jax.jvp(lambda s: site_figures(plan.times, s), (series,), (column,))[1]
-        )
         stored = carried.factor.max_depth if solution.has_subgrid else None
-        peak, peak_time, volume = figures(columns)
+        peak, peak_time, volume = _figures(plan.times, series, by_time)
         max_depth = self.push(Flood.max_depth, carried)[1]
         factor = Outputs(columns, None, max_depth, peak, peak_time, volume, stored)
         return Response(solution, factor, variance)
@@ -146,5 +147,34 @@ def carry_factor(model: Model, columns: Any, plan: Plan, progress: Progress | No
     plan = for_columns(plan)
     process = TangentFlood(plan.flood(model), columns)
     start = cached_jit(TangentFlood.begin)(process, as_float(0))
-    marched = march(process, start, plan.times, plan.map_times, progress)
-    return cached_jit(TangentFlood.conclude)(process, start.time, marched, plan)
+    if not is_staged(model, columns, plan):
+        marched = march(process, start, plan.times, plan.map_times, progress)
+        return cached_jit(TangentFlood.conclude)(process, start.time, marched, plan)
+    marched = march_in_stages(process, start, plan, progress)
+    # The series and maps bypass the compiled function, which then serves runs of any length.
+    last = jax.tree.map(lambda rows: np.asarray(rows)[-1:], (marched.series, plan.times))
+    bare = marched._replace(series=last[0], maps=(None, None)), plan._replace(times=last[1], map_times=None)
+    solution, factor, _ = cached_jit(TangentFlood.conclude)(process, start.time, *bare)
+    (series, by_time), (maps, variance) = marched.series, marched.maps
+    columns = jax.tree.map(lambda leaf: np.moveaxis(np.asarray(leaf), 1, 0), by_time)
+    peak, peak_time = _long_figures(plan.times, series, by_time)
+    return Response(
+        dataclasses.replace(solution, times=plan.times, map_times=plan.map_times, series=series, maps=maps),
+        dataclasses.replace(factor, series=columns, peak=peak, peak_time=peak_time),
+        variance,
+    )
+
+
+def _long_figures(times: Array, series: Series, by_time: Series) -> tuple[Array, Array]:
+    """The derivatives of the peaks and their times. Dry rows change neither, and pad the series."""
+    length = bucket(len(times), _FEWEST_ROWS)
+    times, *flows = (lengthen(rows, length, 0.0) for rows in (times, series.discharge, by_time.discharge))
+    values, changes = (Series(flow, None, None, flow) for flow in flows)  # type: ignore[arg-type]
+    return cached_jit(_figures)(times, values, changes)[:2]
+
+
+def _figures(times: Array, series: Series, by_time: Series) -> tuple[Array, Array, Array]:
+    """The derivatives of `site_figures` along each column, which is the second axis of `by_time`."""
+    return jax.vmap(lambda column: jax.jvp(lambda s: site_figures(times, s), (series,), (column,))[1], 1)(
+        by_time
+    )
