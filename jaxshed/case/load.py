@@ -19,7 +19,7 @@ from jaxshed.case.sections.layout import Layout, Mapped, flat_layout
 from jaxshed.case.sections.rain.section import read_evaporation, read_rain
 from jaxshed.case.sections.run import read_clock, read_routing, read_solver, read_times, read_uncertainty
 from jaxshed.case.sections.sites import read_sites
-from jaxshed.case.sections.soil_store import STORE_KEYS
+from jaxshed.case.sections.soil_store import has_store
 from jaxshed.case.settings import CaseSource, Overrides, Settings, case_name, read_settings
 from jaxshed.io.rasters.offline import offline
 from jaxshed.io.text import naming
@@ -54,23 +54,23 @@ def build_case(settings: Settings, path: Path | None, precision: str, warnings: 
     values, warn = settings.values, warnings.append
     run, uncertain = values["run"], values["uncertainty"]
     duration, warm_up = run["duration"], run["warm_up"] or 0.0
-    has_store = any((values["soil"] or {}).get(key) is not None for key in STORE_KEYS)
+    with_store = has_store(values["soil"])
     times, map_times = read_times(run)
     with naming("run.output_interval"):
-        rows = (3 + has_store) * len(times) * (len(values["site"]) + 1)
+        rows = (3 + with_store) * len(times) * (len(values["site"]) + 1)
         check_limit("rows of series.csv", rows, "Raise it, or list fewer sites.")
     clock = read_clock(run)
     domain = read_domain(values["terrain"], run | {"method": uncertain["method"]}, warn)
     method = uncertain["method"] if any(uncertain[name] is not None for name in SOURCES) else "none"
     counts = domain.terrain.bed.size, len(times), len(map_times), len(values["site"]) + 1
     # Each command checks all that it needs. This is only enough not to read a case that none could run.
-    sizes = Sizes(*counts, np.dtype(precision).itemsize, has_soil_store=has_store)
+    sizes = Sizes(*counts, np.dtype(precision).itemsize, has_soil_store=with_store)
     check_need(sizes.run() | writing_need(sizes))
 
     ground, slope = domain.finest, values["terrain"]["outlet_slope"]
     fields = FieldReader(ground, settings.folder, warn)
     parameters = read_surface(values["surface"], fields) | read_soil(values["soil"], fields, warm_up)
-    is_continuous = has_store or values["evaporation"] is not None
+    is_continuous = with_store or values["evaporation"] is not None
     forcing = read_rain(values["rain"], domain, clock, duration, warn, is_continuous=is_continuous)
     potential = None
     if (evaporation := values["evaporation"]) is not None:

@@ -66,6 +66,7 @@ def test_a_store_starts_half_full_with_a_warning_unless_there_is_a_warm_up(proje
         ({"soil": LOAM, "uncertainty": {"initial_saturation": 0.1}}, "needs `storage`"),
         ({"soil": LOAM | {"depth": "1 m"}, "run__solver": "inertial"}, "inertial solver cannot take a soil"),
         ({"evaporation": DRY, "uncertainty": {"rain": 0.1, "method": "paper"}}, '"paper" cannot take'),
+        ({"site__outlet__measures": "saturation"}, "needs a soil store"),
         ({"run__warm_up": "30 min"}, "warm-up is a part of run.duration"),
         ({"run__duration": "730 d"}, 'Raise it from 1 min, as to "15 min"'),
     ],
@@ -73,6 +74,14 @@ def test_a_store_starts_half_full_with_a_warning_unless_there_is_a_warm_up(proje
 def test_what_cannot_be_combined_is_refused_by_name(project, changes, words):
     with pytest.raises(InputError, match=words):
         project.load(**changes)
+
+
+def test_saturation_in_per_cent_needs_its_unit(project):
+    project.text("probe.csv", "time [min],saturation\n0,12\n10,20\n")
+    changes = {"soil": LOAM | {"depth": "1 m"}, "site": [{"name": "outlet", "measures": "saturation"}]}
+    assert warned(project.load(**changes, site__outlet__readings="probe.csv"), "in per cent")
+    case = project.load(**changes, site__outlet__readings={"file": "probe.csv", "unit": "%"})
+    assert case.sites[0].readings.values == pytest.approx([0.12, 0.2]) and not case.warnings
 
 
 def test_a_long_case_is_described_in_days_and_may_be_dry(project):

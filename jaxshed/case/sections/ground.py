@@ -9,7 +9,7 @@ from jaxshed.case.case import Classes
 from jaxshed.case.published.ground import TEXTURE_COLUMNS, TEXTURE_UNITS, TEXTURES
 from jaxshed.case.sections.curve_numbers import read_by_soil_group
 from jaxshed.case.sections.fields import FieldReader
-from jaxshed.case.sections.soil_store import STORE_KEYS, check_store_keys, store_parameters
+from jaxshed.case.sections.soil_store import STORE_KEYS, check_store_keys, has_store, store_parameters
 from jaxshed.case.settings import Values
 from jaxshed.errors import InputError
 from jaxshed.io.text import naming
@@ -51,20 +51,20 @@ def read_soil(values: Values | None, fields: FieldReader, warm_up: float) -> dic
     if values is None:
         return {}
     stated, given = {name: value for name, value in values.items() if value is not None}, {}
-    check_store_keys(list(stated))
-    model, has_store = _chosen_model(list(stated)), not stated.keys().isdisjoint(STORE_KEYS)
+    check_store_keys(values)
+    model = _chosen_model(list(stated))
     if "soil_group" in stated:
         cover, group = stated.pop("curve_number", None), stated.pop("soil_group")
         given["curve_number"] = read_by_soil_group(cover, group, fields)
     given |= {name: fields.read(f"soil.{name}", value) for name, value in stated.items()}
     if model is GREEN_AMPT:
-        given = _with_texture(given, fields, has_store)
+        given = _with_texture(given, fields, with_store=has_store(values))
     for parameter in model.parameters:
         if parameter.name not in given and not parameter.optional:
             other = ", or give soil.texture" if model is GREEN_AMPT else ""
             raise InputError(f"soil.{parameter.name} is missing from the {model.title} model. Add it{other}.")
     names = (*model.names, IMPERVIOUS.name, INITIAL_INFILTRATION.name)
-    store = store_parameters(given, fields, warm_up) if has_store else {}
+    store = store_parameters(given, fields, warm_up) if has_store(values) else {}
     return {name: given[name] for name in names if name in given} | store
 
 
@@ -112,9 +112,9 @@ def _chosen_model(keys: list[str]) -> LossModel:
     return next(iter(chosen))
 
 
-def _with_texture(given: dict[str, Any], fields: FieldReader, has_store: bool) -> dict[str, Any]:
+def _with_texture(given: dict[str, Any], fields: FieldReader, *, with_store: bool) -> dict[str, Any]:
     """Green-Ampt's parameters, with those that are left out taken from any texture."""
-    if has_store:
+    if with_store:
         return _from_texture(given, fields, is_dry=True) | given if "texture" in given else given
     if {"texture", "initial_saturation", "moisture_deficit"} <= given.keys():
         fields.warn("soil.initial_saturation has no effect beside soil.moisture_deficit.")

@@ -7,6 +7,7 @@ import numpy as np
 from jaxshed.case.case import Noise, Readings, Site
 from jaxshed.case.limits import check_limit
 from jaxshed.case.sections.domain import Domain
+from jaxshed.case.sections.soil_store import has_store
 from jaxshed.case.settings import Values
 from jaxshed.errors import InputError
 from jaxshed.io.clock import Clock
@@ -19,6 +20,7 @@ from jaxshed.terrain.catchment import Cell, is_beside_stream, snap, snap_radius
 _MOST_RUNOFF = 0.5 / 3600
 """In m/s. Discharge beyond this over the whole domain is likely to be in another unit."""
 _MOST_DEPTH = 30.0
+_MOST_SATURATION = 1.5
 
 
 def read_sites(values: Values, domain: Domain, outlet: Cell, clock: Clock, warn: Warn) -> tuple[Site, ...]:
@@ -35,6 +37,9 @@ def read_sites(values: Values, domain: Domain, outlet: Cell, clock: Clock, warn:
             if name in seen:
                 raise InputError("is there twice. Give each site its own name.")
             seen.add(name)
+            measures = entry["measures"]
+            if measures and VARIABLES[measures].needs_soil_store and not has_store(values["soil"]):
+                raise InputError(f"measures {measures}, which needs a soil store. Give soil.storage.")
             if name != "outlet":
                 place = _place(entry, domain, values["terrain"]["snap_distance"], cell_size, warn)
             elif entry["at"] or entry["area"]:
@@ -105,7 +110,12 @@ def _gauge(entry: Values, clock: Clock, duration: float, area: float, warn: Warn
         gauge["readings"] = Readings(times, readings)
         if not ((times >= 0) & (times <= duration)).any():
             warn(f'Site "{entry["name"]}" has no reading within the run. Check its times and their unit.')
-        if readings.max() > (_MOST_RUNOFF * area if measures == "discharge" else _MOST_DEPTH):
+        if measures == "saturation" and readings.max() > _MOST_SATURATION:
+            warn(
+                f'Site "{entry["name"]}" reads a saturation of {readings.max():.4g}, where 1 is full. '
+                'If it is in per cent, give readings.unit = "%".'
+            )
+        elif readings.max() > (_MOST_RUNOFF * area if measures == "discharge" else _MOST_DEPTH):
             warn(
                 f'Site "{entry["name"]}" reads {readings.max():.4g} in SI, which is implausible here. '
                 "Check its unit."

@@ -7,6 +7,7 @@ import numpy as np
 from jaxshed.case.case import Classes
 from jaxshed.case.published.ground import LATERAL_RATIO
 from jaxshed.case.sections.fields import FieldReader
+from jaxshed.case.settings import Values
 from jaxshed.errors import InputError
 from jaxshed.physics.parameters import SOIL_STORE
 
@@ -14,9 +15,13 @@ STORE_KEYS = ("storage", "depth")
 """Either of them gives the soil a store."""
 
 
-def check_store_keys(keys: list[str]) -> None:
-    if not set(keys) & set(STORE_KEYS):
-        for name in (name for name in ("transmissivity", "drainage_exponent") if name in keys):
+def has_store(soil: Values | None) -> bool:
+    return soil is not None and any(soil[key] is not None for key in STORE_KEYS)
+
+
+def check_store_keys(soil: Values) -> None:
+    for name in ("transmissivity", "drainage_exponent"):
+        if soil[name] is not None and not has_store(soil):
             raise InputError(
                 f"soil.{name} drains the soil store, and there is none. Give soil.storage or soil.depth."
             )
