@@ -24,7 +24,7 @@ def review_rain(forcing: Forcing, form: str, duration: float, warn: Warn, *, is_
         warn(f"The rain reaches {extreme}, which is implausible. Check its unit.")
     total, (first, last) = forcing.depths(np.array([0, duration]))[0], forcing.edges[[0, -1]]
     if is_continuous and first < duration and last > 0:
-        is_scant = duration >= _YEAR and 0 < total < _DESERT * duration
+        is_scant = min(last, duration) - max(first, 0) >= _YEAR and 0 < total < _DESERT * duration
     else:
         is_scant = 0 < total < _TRACE or (total == 0 and form != "rate")
     if is_scant:
