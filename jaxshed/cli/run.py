@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import contextlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -70,12 +69,19 @@ def _load(path: Path, overrides: Sequence[str], parameters: Path | None, resume:
     """A case that sets no start takes that of the continuous run that it goes on from."""
     from jaxshed.case.settings import read_settings
     from jaxshed.workflows.resume import saved_origin
+    from jaxshed.workflows.reuse import origin_of
+
+    def load(*more: str) -> Case:
+        return common.load(path, [*overrides, *more], parameters, resume, quiet=True)
 
     # A pipe can be read only once.
-    if resume and path.is_file() and (origin := saved_origin(resume)):
-        with contextlib.suppress(InputError):
-            if read_settings(path, overrides, lambda _: None).values["run"]["start"] is None:
-                return common.load(
-                    path, [*overrides, f'run.start="{origin}"'], parameters, resume, quiet=True
-                )
-    return common.load(path, overrides, parameters, resume, quiet=True)
+    if not (resume and path.is_file() and (origin := saved_origin(resume))):
+        return load()
+    try:
+        has_start = read_settings(path, overrides, lambda _: None).values["run"]["start"] is not None
+        return load() if has_start else load(f'run.start="{origin}"')
+    except InputError:
+        # Files may take their zone from the rain's header, which a start does not pass on.
+        if origin_of(case := load()) == origin:
+            return case
+        raise

@@ -55,14 +55,16 @@ def monte_carlo(
     progress: Progress | None = None,
     visit: Callable[[Solution], None] | None = None,
     run: Runner = run_members,
+    nominal: Solution | None = None,
 ) -> Estimate:
     """Run the members, and sum their statistics as they come. `visit` is shown each that did not fail.
 
-    With the family "auto", the bands of all but `maps` are the members' own quantiles.
+    With the family "auto", the bands of all but `maps` are the members' own quantiles. A `nominal` that is
+    given is not run.
     """
     if members < 2:
         raise InputError(f"members is {members}. A spread needs two or more.")
-    nominal = raise_on_failure(run_model(plan, nominal_model(space)))
+    nominal = nominal or raise_on_failure(run_model(plan, nominal_model(space)))
     duration, store = float(np.asarray(plan.times)[-1]), None if visit else current_store()
     sums = _Sums(Outputs.of(nominal))
     key, saved = store.find((space, plan, members, seed, run)) if store else ("", None)

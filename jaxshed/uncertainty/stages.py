@@ -101,7 +101,7 @@ class _Progress:
             return False
         past, past_maps = self.due(time)
         rows = {"series": _rows(job["times"], past), "maps": _rows(job["map_times"], past_maps)}
-        fitting = all(np.shape(job.get(name))[1:] == leaf.shape for name, leaf in blank.items())
+        fitting = all(name in job and job[name].shape[1:] == leaf.shape for name, leaf in blank.items())
         if not fitting or any(found is None for found in rows.values()):
             return False
         for record, found in rows.items():

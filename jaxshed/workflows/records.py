@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from operator import attrgetter
 from typing import Any
 
 import equinox as eqx
@@ -127,9 +128,7 @@ def _with_past_boundaries(case: Case, saved: SavedState) -> tuple[Case, float]:
                 case, new = _without_warnings(case, name), whole
             until = min(until, first_parting(past, new, min(saved.end, case.times[-1])))
             values = {"times": as_float(new.times), field: as_float(new.values)}
-            model = eqx.tree_at(
-                lambda m, n=name: getattr(m, n), model, replace(getattr(model, name), **values)
-            )
+            model = eqx.tree_at(attrgetter(name), model, replace(getattr(model, name), **values))
         elif past or new:
             until = 0.0
     return replace(case, model=model), until

@@ -31,16 +31,19 @@ def facts_of(case: Case) -> dict[str, Any]:
     values = [model.parameter(name) for name in model.parameter_names], model.routing, case.cells
     # The tables hold the maps of soil and roughness, and the pixels of the sites and the boundaries.
     pixels = None if case.domain.pixels is None else case.domain.pixels.terrain.bed
-    # Undated records count from their first row too, so one that holds only new rows would move the start.
-    origin = start_of(case) or f"{case.clock.origin.seconds[0] if case.clock.origin else 0:.17g} s"
     return {
-        **({"origin": origin} if model.is_continuous else {}),
+        **({"origin": origin_of(case)} if model.is_continuous else {}),
         "start": start_of(case),
         "terrain": digest((model.grid, pixels)),
         "settings": digest((settings, values, model.subgrid)),
         "subgrid": model.subgrid is not None,
         "code": code_digest(),
     }
+
+
+def origin_of(case: Case) -> str:
+    """As a `run.start`. Undated records count from their first row too, which new files would move."""
+    return start_of(case) or f"{case.clock.origin.seconds[0] if case.clock.origin else 0:.17g} s"
 
 
 def probe_times(case: Case, end: float) -> np.ndarray:

@@ -10,10 +10,12 @@ import xarray as xr
 from jaxshed.case.load import load_case
 from jaxshed.cli import common
 from jaxshed.cli.main import main
+from jaxshed.inference.assimilation import past
 from jaxshed.results.state import write_state
-from jaxshed.runtime import memory
+from jaxshed.runtime import memory, snapshots
 from jaxshed.uncertainty import stages
 from jaxshed.workflows import checkpoints
+from jaxshed.workflows.resume import event_of, resumed
 from jaxshed.workflows.run import run
 
 DAY, DAYS = 86400.0, 5
@@ -137,7 +139,7 @@ def test_a_killed_day_goes_on_from_within_its_stage_and_keeps_the_other_runs(
 
 
 @pytest.mark.parametrize("has_readings", [True, False])
-def test_gauges_are_taken_in_day_by_day(has_readings, tmp_path, unbroken, starts):
+def test_gauges_are_taken_in_day_by_day(has_readings, tmp_path, unbroken, starts, monkeypatch):
     truth = unbroken("soil.storage=45 mm", "uncertainty.method=first-order").series["saturation"]
     probe = np.interp(
         3600 * HOURS, np.arange(len(truth["time"])) * 3000, truth.sel(statistic="mean", site="slope")
@@ -159,6 +161,13 @@ def test_gauges_are_taken_in_day_by_day(has_readings, tmp_path, unbroken, starts
         assert conditioning["factors"]["storage"] == pytest.approx(0.75, abs=0.03)
         assert conditioning["water_balance"]["relative_error"] < 1e-6
         assert conditioning["gauges"]["slope"]["used"] == 8 * DAYS
+        # Inputs that have moved far have the record simulated again, but only from its oldest snapshot.
+        monkeypatch.setattr(past, "_TRUSTED", -1.0)
+        monkeypatch.setattr(snapshots, "_AGES", DAY * np.array([2, 1]))
+        starts.clear()
+        again = day(tmp_path, DAYS - 1, DAYS, **files).series["discharge"].values
+        assert min(starts) == 2
+        np.testing.assert_allclose(again, expected.series["discharge"], atol=0.02 * again.max())
 
 
 def test_what_cannot_go_on_at_a_steady_cost_says_so(tmp_path, monkeypatch):
@@ -166,3 +175,9 @@ def test_what_cannot_go_on_at_a_steady_cost_says_so(tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoints, "SAVED", sum(sizes) / 2 / memory.BUDGET)
     (notice,) = day(tmp_path, 1, 2).summary["warnings"]
     assert "no room" in notice
+    varying = ["run.start=0 s", 'uncertainty.rain={ cv = 0.15, time = "12 h" }']
+    write_state(
+        event_of(load_case(case_file(tmp_path, 0, 2), [*varying, "run.duration=2 d"])), tmp_path / "state.npz"
+    )
+    case, _ = resumed(load_case(case_file(tmp_path, 2), varying), tmp_path, None)
+    assert ["drawn for the whole record" in text for text in case.warnings] == [True]

@@ -1,13 +1,14 @@
 """A flood with its error bars, given what gauges have read."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 
-from jaxshed.errors import InputError
+from jaxshed.errors import InputError, NumericalError
 from jaxshed.inference.assimilation.assimilate import Analysis, Assimilation, LinearisedObservations
 from jaxshed.inference.assimilation.bands import MODEL_ERROR, narrowed, widened
 from jaxshed.inference.assimilation.findings import input_factors, too_coarse
@@ -170,16 +171,20 @@ class Assimilator:
             with using_store(past.store):
                 return Assimilation(space, covariance_factor, self.plan, checks, past.time).fit(start, report)
 
-        analysis = fit(past, past.centre if start is None else Centre(start, np.zeros(space.size)))
-        if past.time and not past.holds_for(
-            ConditionedSpace(space, covariance_factor, analysis.centre).conditioned_model
-        ):
+        def correct(past: LinearPast, analysis: Analysis) -> Conditioned:
+            with using_store(past.store):
+                part = portion(progress, self.plan, 0.5, 1)
+                return self._correct(prior, space, covariance_factor, analysis, past, part)
+
+        centre = past.centre if start is None else Centre(start, np.zeros(space.size))
+        if past.time:
+            # A state that was moved linearly may be one from which the solver cannot step on.
+            with suppress(NumericalError):
+                analysis = fit(past, centre)
+                if past.holds_for(covariance_factor, centre := analysis.centre):
+                    return correct(past, analysis)
             past = past.earlier()
-            analysis = fit(past, analysis.centre)
-        with using_store(past.store):
-            return self._correct(
-                prior, space, covariance_factor, analysis, past, portion(progress, self.plan, 0.5, 1)
-            )
+        return correct(past, fit(past, centre))
 
     def _narrow(
         self,
@@ -270,9 +275,8 @@ class Assimilator:
         """The method's estimate around the conditioned run."""
         level, family, reason = self.level, self.interval, "as asked"
         if self.method == "monte-carlo":
-            return monte_carlo(
-                space, self.plan, self.members, self.seed, level, family, progress, run=sampler
-            )
+            options = self.members, self.seed, level, family, progress
+            return monte_carlo(space, self.plan, *options, run=sampler, nominal=sampler.linear.solution)
         if self.method == "first-order":
             return sampler.linear.estimate(sampler.covariance_factor, level, family, reason=reason)
         second = ConditionedSecondOrder(space, self.plan, sampler, progress)

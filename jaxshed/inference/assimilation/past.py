@@ -44,8 +44,9 @@ class LinearPast(AbstractStore):
     def __init__(self, space: ErrorSpace, plan: Plan, can_go_on: bool) -> None:
         self._space, self._plan, self._store = space, plan, current_store()
         self._end = float(np.asarray(plan.times)[-1])
-        self._key, self._recorded = "", None
-        saved = None
+        self._key, saved = "", None
+        self._recorded: list[dict[str, np.ndarray]] | None = None
+        """While `keep` runs, the job of each batch of columns."""
         if self._store and can_go_on and space.model.is_continuous:
             self._key, saved = self._store.find((space, plan.solver, plan.sites, "conditioned"))
         self._go_back(saved, restart_time(saved, self._end) if saved else 0.0)
@@ -61,16 +62,17 @@ class LinearPast(AbstractStore):
         """The last run's correction."""
         return Centre(self._saved["errors"], self._saved["variance_reduction"]) if self._saved else None
 
-    def holds_for(self, model: Model) -> bool:
-        """Whether the model's inputs are near enough to those with which the last weeks were simulated."""
-        return self._anchor is None or np.abs(self._inputs(model)[0] - self._anchor).max() <= _TRUSTED
+    def holds_for(self, covariance_factor: CovarianceFactor, centre: Centre) -> bool:
+        """Whether the inputs at `centre` are near those with which the last weeks were simulated."""
+        model = ConditionedSpace(self._space, covariance_factor, centre).conditioned_model
+        return bool(np.abs(self._inputs(model)[0] - self._anchor).max() <= _TRUSTED)
 
     def earlier(self) -> "LinearPast":
         """The past up to its oldest snapshot, or none of it while the record is short."""
         assert self._saved is not None
         past, is_short = copy.copy(self), snapshot_times(self._end)[0] <= 0
         past._go_back(self._saved, 0.0 if is_short else float(self._saved[SNAPSHOTS][0]))
-        past._anchor = None
+        past._anchor = past._recorded = None
         return past
 
     def find(self, inputs: Any) -> tuple[str, Arrays | None]:
@@ -115,12 +117,12 @@ class LinearPast(AbstractStore):
         """
         if not (self._key and self._store):
             return
-        batches = self._recorded = []
+        self._recorded = []
         with using_store(self), resumable():
             linearise_at(
                 ConditionedSpace(self._space, covariance_factor, centre), covariance_factor, self._plan
             )
-        self._recorded = None
+        batches, self._recorded = self._recorded, None
         if not batches:
             return
         job = dict(batches[0])

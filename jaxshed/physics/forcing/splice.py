@@ -49,8 +49,8 @@ class RainTable(NamedTuple):
         host: Any = jax.device_get(rain)
         table = cls(host.times, host.rates)
         if isinstance(rain, GaugeRain):
-            rates, power = np.where(host.networks[host.network], host.rates, np.nan), rain.power
-            power = np.array(np.inf if power is None else power)
+            rates = np.where(host.networks[host.network], host.rates, np.nan)
+            power = np.array(np.inf if rain.power is None else rain.power)
             return table._replace(rates=rates, east=host.east, south=host.south, power=power)
         return table._replace(pixels=host.pixels, shares=host.shares) if isinstance(rain, GridRain) else table
 
@@ -76,7 +76,7 @@ class RainTable(NamedTuple):
 
     def without_dry_rows(self) -> "RainTable":
         """The same rain, with each dry spell as one interval."""
-        wet = (self.rates > 0).reshape(len(self.rates), -1).any(1)
+        wet = np.asarray((self.rates > 0).reshape(len(self.rates), -1).any(1))
         kept = wet | np.append(True, wet[:-1])
         return self._replace(times=self.times[np.append(kept, True)], rates=self.rates[kept])
 
@@ -134,7 +134,9 @@ def _with_all_gauges(one: RainTable, other: RainTable) -> tuple[RainTable, RainT
     apart = np.hypot(one.east[:, :1] - other.east[:, 0], one.south[:, :1] - other.south[:, 0])
     count, columns = len(one.east), []
     for distances in apart.T:
-        free = [column for column in np.flatnonzero(distances < _SAME_PLACE) if column not in columns]
+        free = [
+            column for column in np.flatnonzero(distances < _SAME_PLACE).tolist() if column not in columns
+        ]
         columns.append(free[0] if free else count)
         count += not free
     # A table that has every gauge gives their order, on which the last digits of their mean depend.

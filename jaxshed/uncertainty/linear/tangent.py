@@ -153,7 +153,10 @@ def carry_factor(model: Model, columns: Any, plan: Plan, progress: Progress | No
     marched = march_in_stages(process, start, plan, progress)
     # The series and maps bypass the compiled function, which then serves runs of any length.
     last = jax.tree.map(lambda rows: np.asarray(rows)[-1:], (marched.series, plan.times))
-    bare = marched._replace(series=last[0], maps=(None, None)), plan._replace(times=last[1], map_times=None)
+    bare = (
+        marched._replace(series=last[0], maps=(None, None)),
+        plan._replace(times=last[1], map_times=last[1]),
+    )
     solution, factor, _ = cached_jit(TangentFlood.conclude)(process, start.time, *bare)
     (series, by_time), (maps, variance) = marched.series, marched.maps
     columns = jax.tree.map(lambda leaf: np.moveaxis(np.asarray(leaf), 1, 0), by_time)
