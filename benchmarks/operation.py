@@ -140,6 +140,8 @@ def measure(valley, kind, days, spin_up, forecast, repeats):
         )
         subprocess.run([sys.executable, "-m", "jaxshed", *words], check=True, capture_output=True)
         alone[day].append(time.time() - began)
+        if not (forecast or jaxshed.load_results(valley.folder / "again").summary["resumed_from_s"]):
+            sys.exit(f"Day {day} of the {kind} run was simulated from its start.")
     peak, differences = discharge(whole, "mean").max(), []
     for statistics in (["nominal"], ["mean"], ["lower", "upper"]):
         gaps = np.array([discharge(daily, name) - discharge(whole, name) for name in statistics]) / peak

@@ -5,7 +5,7 @@ import hashlib
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -120,7 +120,9 @@ def digest(leaves: Any) -> str:
 def ground_key(model: Model) -> str:
     """The first half of a job's key: its terrain, and the names that the numbers alone do not show."""
     grid, subgrid = model.grid, model.subgrid
-    names = repr(model.routing), type(model.soil).__name__, sorted(subgrid.relative if subgrid else ())
+    # A module's own repr leaves out its defaults, but not once it has come from a program on disk.
+    law = type(model.routing).__name__, [repr(getattr(model.routing, f.name)) for f in fields(model.routing)]
+    names = law, type(model.soil).__name__, sorted(subgrid.relative if subgrid else ())
     return digest((grid, grid.dx, grid.dy, names, subgrid))
 
 

@@ -97,13 +97,16 @@ def _with_saved_jobs(
     if reason := obstacle(case, saved, facts):
         return _warned(case, f"{reason}, {_AFRESH}"), {}
     jobs, is_continuous = saved.jobs, case.model.is_continuous
-    known = min(agreed, case.times[-1]) if is_continuous else saved.end
-    if not known == saved.end == case.times[-1] and not _can_extend(case):
+    known, end = agreed if is_continuous else saved.end, case.times[-1]
+    if end < saved.end:
+        # The last map of a shorter run has yet to be made.
+        known = min(known, np.nextafter(end, 0))
+    if not known == saved.end == end and not _can_extend(case):
         return _warned(case, *[_CANNOT_EXTEND] * is_continuous), {}
     if known < saved.end:
         jobs = _until(known, jobs)
     # A forecast that has been replaced is no news.
-    is_forecast = agreed >= min(max(saved.end - REACH, STOP), saved.end, case.times[-1])
+    is_forecast = agreed >= min(max(saved.end - REACH, STOP), saved.end, end)
     if is_continuous and not is_forecast and not any(SNAPSHOTS in job for job in jobs.values()):
         notice = f"From {describe_duration(agreed)} on, the rain, the evaporation or the boundaries differ"
         return _warned(case, f"{notice} from the saved run's{start_hint(case)}, {_AFRESH}"), {}

@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import pickle
 import shutil
 import zipfile
 from dataclasses import replace
@@ -163,6 +164,9 @@ def test_a_job_is_known_by_its_grid_and_its_loss_model_too():
     ]
     assert len({store.find(model)[0] for model in (level, *others)}) == 4
     assert store.find(replace(level, rain=jaxshed.Rain.constant(1e-5, 120)))[0] == store.find(level)[0]
+    # A program that is kept on disk returns its model's settings unpickled.
+    kept = replace(level, routing=pickle.loads(pickle.dumps(level.routing)))
+    assert store.find(kept)[0] == store.find(level)[0]
 
 
 def test_a_listener_to_progress_does_not_decide_what_is_saved():

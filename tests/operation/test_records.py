@@ -193,6 +193,8 @@ def test_a_change_before_all_snapshots_is_simulated_again_and_a_later_one_is_not
     write_state(replace(event_of(case_of(tmp_path, 0, 4)), jobs={"a-b": job}), tmp_path / "state.npz")
     case, state = resumed(case_of(tmp_path, 0, 4, rain=np.where(RAIN == 3, 4, RAIN)), tmp_path, None)
     assert not case.warnings and state.jobs["a-b"][SNAPSHOTS][-1] == state.jobs["a-b"]["times"][-1] == 2 * DAY
+    case, state = resumed(case_of(tmp_path, 0, 3), tmp_path, None)
+    assert not case.warnings and state.jobs["a-b"][SNAPSHOTS][-1] == 2 * DAY and case.map_times[-1] == 3 * DAY
     case, state = resumed(case_of(tmp_path, 0, 4, rain=2 * RAIN), tmp_path, None)
     assert "simulated again" in case.warnings[0] and not state.jobs
 
