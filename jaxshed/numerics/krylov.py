@@ -13,6 +13,7 @@ from jaxshed.numerics.arrays import Plane, divide
 from jaxshed.numerics.links import LinkOperator
 from jaxshed.numerics.red_black import NEIGHBOURS, RedBlack
 from jaxshed.numerics.stencil import StencilOperator
+from jaxshed.numerics.stream_sweep import StreamSweep
 
 SINGLE_PRECISION_REACH = 1e-4
 """The least relative residual that iterations in float32 can be trusted to reach."""
@@ -35,7 +36,7 @@ class _Whole(NamedTuple):
 
 class _Scaled(NamedTuple):
     operator: StencilOperator | LinkOperator
-    system: _Whole | RedBlack
+    system: _Whole | RedBlack | StreamSweep
     inverse_diagonal: Plane
 
 
@@ -62,6 +63,8 @@ class StencilBiCGStab(lx.AbstractLinearSolver):
         matrix = operator.astype(jnp.float32) if self.rtol >= SINGLE_PRECISION_REACH else operator
         inverse_diagonal = divide(1, matrix.centre, 1.0)
         rest = matrix.off_diagonal().scale_columns(inverse_diagonal)
+        if isinstance(rest, LinkOperator) and rest.below is not None:
+            return _Scaled(operator, StreamSweep.of(rest), inverse_diagonal)
         is_five_point = isinstance(rest, StencilOperator) and set(rest.offsets) == set(NEIGHBOURS)
         return _Scaled(operator, RedBlack.of(rest) if is_five_point else _Whole(rest), inverse_diagonal)
 

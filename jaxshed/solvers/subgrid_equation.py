@@ -105,7 +105,9 @@ class SubgridEquation(AbstractStepEquation):
         centre = by_released * subgrid.leaving(by_source) + by_available * add_up(
             back, source[:between], len(x)
         )
-        return LinkOperator(by_depth + centre, values, target, source)
+        # Only the long steps between storms repay a sweep along the streams.
+        below = subgrid.pools.below if self.balance.model.is_continuous else None
+        return LinkOperator(by_depth + centre, values, target, source, below)
 
     def through(self, slopes: Slopes, change: Stores) -> Faces:
         subgrid, (by_source, by_target) = self.stores.subgrid, slopes
