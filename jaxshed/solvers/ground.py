@@ -10,7 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxshed.numerics.arrays import Field, Plane, as_float, materialise
+from jaxshed.numerics.arrays import Field, Plane, as_float, freeze, materialise
 from jaxshed.physics.balance import intake
 from jaxshed.physics.losses.base import Capacity
 from jaxshed.physics.losses.green_ampt import Soil
@@ -75,13 +75,18 @@ def soil_equation(
     stores: AbstractStores, state: State, ground: Ground, span: Span, second_order: bool
 ) -> SoilEquation:
     assert state.soil is not None
-    downhill, base, last = stores.downhill, state.soil.water + ground.soaked, state.soil.passed
+    downhill, water, last = stores.downhill, state.soil.water + ground.soaked, state.soil.passed
+    # Newton's error can leave a dry store a little below zero. That stays in its balance, and drives no flow.
+    base = jnp.where(water < 0, 0, water)
     demand, known, weight = stores.soil.cell_mean(as_float(ground.demand)), as_float(0), span.length
     if second_order:
-        held = jnp.where(base > 0, base, 0)
-        carried, weight, _ = bdf2_weights(span.length, state.memory.last_step, downhill.leaving * last, held)
+        carried, weight, _ = bdf2_weights(span.length, state.memory.last_step, downhill.leaving * last, base)
         known = carried * last
-    return SoilEquation(stores.soil_store, downhill, base, demand, known, weight)
+    store = stores.soil_store
+    draining = store.drainage_exponent * store.transmissivity * weight * downhill.leaving
+    scale = freeze(store.storage + demand + draining)
+    guess = state.soil.saturation + ground.soaked / scale
+    return SoilEquation(store, downhill, base, demand, known, weight, scale, guess)
 
 
 def after_soil(state: State, ground: Ground, equation: SoilEquation, root: Plane) -> Ground:
@@ -89,7 +94,8 @@ def after_soil(state: State, ground: Ground, equation: SoilEquation, root: Plane
     assert state.soil is not None
     store, saturation = equation.store, equation.saturation(root)
     passed, dried = materialise(equation.passed, root), store.evaporation(equation.demand, saturation)
-    water = materialise(lambda: equation.base - dried + equation.downhill.gain.mv(passed))
+    before = state.soil.water + ground.soaked
+    water = materialise(lambda: before - dried + equation.downhill.gain.mv(passed))
     overflow = jnp.where(water > store.storage, water - store.storage, 0)
     water = jnp.where(water > store.storage, store.storage, water)
     refused = intake(overflow, as_float(ground.soaked))

@@ -165,6 +165,8 @@ class Implicit(AbstractSolver):
             ground = after_soil(state, ground, soil, rise)
         balance, known = self._balance(model, state, span, ground)
         equation, guess = _equation(balance), materialise(_extrapolate, memory, balance.step)
+        # Over hours, an extrapolated derivative is a worse start than zero wherever water lies level.
+        guess = freeze(guess) if model.is_continuous else guess
         linear_solver = self.linear_solver or StencilBiCGStab(self._derivative_tolerance())
         transfer = cast(solved.transfer, solved.depth.dtype)
         root, transfer = converged_step(equation, guess, solved.depth, transfer, linear_solver=linear_solver)

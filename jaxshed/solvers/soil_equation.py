@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, Bool
 
-from jaxshed.numerics.arrays import Field, Plane, freeze, materialise
+from jaxshed.numerics.arrays import Field, Plane, materialise
 from jaxshed.numerics.colouring import cellwise_jacobian
 from jaxshed.numerics.newton import AbstractEquation
 from jaxshed.physics.soil_store import SoilStore
@@ -36,17 +36,6 @@ class SoilEquation(AbstractEquation):
     weight: Field
     scale: Plane
     datum: Plane
-
-    def __init__(
-        self, store: SoilStore, downhill: Downhill, base: Plane, demand: Field, known: Field, weight: Field
-    ) -> None:
-        self.store, self.downhill, self.base = store, downhill, base
-        self.demand, self.known, self.weight = demand, known, weight
-        draining = store.drainage_exponent * store.transmissivity * weight * downhill.leaving
-        self.scale = freeze(store.storage + demand + draining)
-        self.datum = jnp.where(
-            base < store.storage, base / store.storage, 1 + (base - store.storage) / self.scale
-        )
 
     def saturation(self, x: Plane) -> Plane:
         return jnp.where(self.datum + x < 1, self.datum + x, 1)

@@ -75,7 +75,7 @@ def survey(
     progress: Progress | None = None,
 ) -> Survey:
     """Linearise `build` at z. The candidates are the `allowed` cells, read at the plan's map times."""
-    plan, count = for_columns(plan), len(covariance_factor)
+    plan, count = for_columns(plan, space.model), len(covariance_factor)
     batch = batch_size(space, plan, count)
     factor = np.zeros((allowed.sum(), len(plan.map_times), count), np.float32)
 

@@ -134,9 +134,11 @@ def linearise(build: Callable[[Array], Model], z: Array, rows: Array) -> tuple[M
     return eqx.filter_vmap(lambda row: eqx.filter_jvp(build, (z,), (row,)), out_axes=(None, 0))(rows)
 
 
-def for_columns(plan: Plan) -> Plan:
-    """The plan with the looser linear solves that are enough for a covariance."""
+def for_columns(plan: Plan, model: Model) -> Plan:
+    """The plan with the looser linear solves that are enough for a covariance, unless steps last for hours."""
     solver = plan.solver
+    if model.is_continuous:
+        return plan
     if isinstance(solver, Implicit) and solver.step is None and solver.derivative_tolerance is None:
         return plan._replace(solver=dataclasses.replace(solver, derivative_tolerance=_TOLERANCE))
     return plan
@@ -144,7 +146,7 @@ def for_columns(plan: Plan) -> Plan:
 
 def carry_factor(model: Model, columns: Any, plan: Plan, progress: Progress | None = None) -> Response:
     """Simulate `model` with the derivatives along `columns`, as `linearise` gives them."""
-    plan = for_columns(plan)
+    plan = for_columns(plan, model)
     process = TangentFlood(plan.flood(model), columns)
     start = cached_jit(TangentFlood.begin)(process, as_float(0))
     if not is_staged(model, columns, plan):
