@@ -19,6 +19,7 @@ from jaxshed.results.fine_drawing import draw_fine_maps, fine_summary, pixel_dep
 from jaxshed.results.results import Results
 from jaxshed.results.summary import summarise
 from jaxshed.runtime.progress import progress_bar
+from jaxshed.runtime.snapshots import SNAPSHOTS
 from jaxshed.runtime.store import using_store
 from jaxshed.runtime.timing import Timing, timed
 from jaxshed.uncertainty.estimate import Estimate
@@ -29,6 +30,7 @@ from jaxshed.workflows.records import with_room
 from jaxshed.workflows.resume import event_of, resumed
 
 Folder = str | os.PathLike[str]
+_NOT_FOUND = "None of the saved simulations is one of this run's, so the record was simulated from its start."
 _NO_ROOM = (
     "The saved state has no room for all that this run simulated, so the next may repeat some of it from the "
     'start. For each day to cost the same, use fewer members, sites or maps, or the method "first-order".'
@@ -66,6 +68,8 @@ def run(
     results = assemble(case, estimate, timing)
     if resume is not None:
         results.summary["resumed_from_s"] = store.resumed
+        if not store.resumed and any(len(job.get(SNAPSHOTS, ())) for job in state.jobs.values()):
+            results.summary["warnings"].append(_NOT_FOUND)
         if store.is_full and case.model.is_continuous:
             results.summary["warnings"].append(_NO_ROOM)
     return replace(results, state=store.state)

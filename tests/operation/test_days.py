@@ -1,6 +1,7 @@
 """A continuous run that goes on day after day. All tests share one grid, and so two compiled programs."""
 
 import json
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -11,7 +12,7 @@ from jaxshed.case.load import load_case
 from jaxshed.cli import common
 from jaxshed.cli.main import main
 from jaxshed.inference.assimilation import past
-from jaxshed.results.state import write_state
+from jaxshed.results.state import read_state, write_state
 from jaxshed.runtime import memory, snapshots
 from jaxshed.uncertainty import stages
 from jaxshed.workflows import checkpoints
@@ -175,6 +176,11 @@ def test_what_cannot_go_on_at_a_steady_cost_says_so(tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoints, "SAVED", sum(sizes) / 2 / memory.BUDGET)
     (notice,) = day(tmp_path, 1, 2).summary["warnings"]
     assert "no room" in notice
+    state = read_state(tmp_path / "state.npz")
+    write_state(
+        replace(state, jobs={f"{key}0": job for key, job in state.jobs.items()}), tmp_path / "state.npz"
+    )
+    assert "simulated from its start" in day(tmp_path, 2, 3).summary["warnings"][0]
     varying = ["run.start=0 s", 'uncertainty.rain={ cv = 0.15, time = "12 h" }']
     write_state(
         event_of(load_case(case_file(tmp_path, 0, 2), [*varying, "run.duration=2 d"])), tmp_path / "state.npz"

@@ -28,8 +28,8 @@ from jaxshed.uncertainty.linear.tangent import TangentFlood
 from jaxshed.uncertainty.prior import bound_of
 from jaxshed.uncertainty.space import ErrorSpace
 
-_TRUSTED = 0.15
-"""How far the logarithm of an input may move before the last weeks are simulated again."""
+_TRUSTED = 0.02
+"""The error of the linear past, as a share of the series, from which its last weeks are simulated again."""
 _PARTS = (("state.state", "state.factor", "state"), ("series[0]", "series[1]", "series"))
 """How the names begin of a job's values and of their derivatives, and of the values in a plain job."""
 
@@ -63,9 +63,22 @@ class LinearPast(AbstractStore):
         return Centre(self._saved["errors"], self._saved["variance_reduction"]) if self._saved else None
 
     def holds_for(self, covariance_factor: CovarianceFactor, centre: Centre) -> bool:
-        """Whether the inputs at `centre` are near those with which the last weeks were simulated."""
+        """Whether the inputs at `centre` are near those with which the last weeks were simulated.
+
+        The linear model errs by about half of each change of an input times the change that it makes. An
+        input that the flood hardly feels may thus move far.
+        """
+        assert self._saved is not None
         model = ConditionedSpace(self._space, covariance_factor, centre).conditioned_model
-        return bool(np.abs(self._inputs(model)[0] - self._anchor).max() <= _TRUSTED)
+        change = (self._inputs(model)[0] - self._anchor) @ self._inverse
+        weights = change**2 * np.abs(self._saved["slopes"]).max(1) / 2
+        for name in {"discharge", "saturation"} & set(model.variables):
+            values, columns = (
+                np.linalg.norm(self._saved[f"series[{part}].{name}"], axis=0) for part in (0, 1)
+            )
+            if (weights @ columns > _TRUSTED * values).any():
+                return False
+        return True
 
     def earlier(self) -> "LinearPast":
         """The past up to its oldest snapshot, or none of it while the record is short."""
