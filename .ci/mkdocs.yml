@@ -60,6 +60,7 @@ nav:
       - uncertainty.md
       - calibration.md
       - gauges.md
+      - operation.md
       - scaling.md
       - bmi.md
       - api.md

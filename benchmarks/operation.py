@@ -1,6 +1,6 @@
 """Daily resumes against one unbroken run: how near their results are, and what each day costs.
 
-    python benchmarks/operation.py [KIND ...] [--days 30] [--spin-up 0] [--forecast 0] [--repeats 3]
+    python benchmarks/operation.py [KIND ...] [--days 30] [--spin-up 0] [--forecast 0] [--repeats 2]
 
 A made-up valley with a soil store gets a day of rain, evaporation and readings at a time, in files that hold
 nothing older. Every day is `jaxshed run --resume`, called in this process so that starting Python does not
@@ -162,7 +162,7 @@ def main():
     parser.add_argument("--days", type=int, default=30, help="daily runs, three or more (default: 30)")
     parser.add_argument("--spin-up", type=int, default=0, help="more days in the first run (default: 0)")
     parser.add_argument("--forecast", type=int, default=0, help="days that end each run (default: 0)")
-    parser.add_argument("--repeats", type=int, default=3, help="of each timed process (default: 3)")
+    parser.add_argument("--repeats", type=int, default=2, help="of each timed process (default: 2)")
     arguments = parser.parse_args()
     if set(arguments.kinds) - set(KINDS) or arguments.days < 3:
         parser.error(f"Give three or more days, and kinds from {', '.join(KINDS)}.")
