@@ -39,6 +39,10 @@ class AbstractProcess(eqx.Module):
         """Whether steps pass over the output times, which are then interpolated. The last is always met."""
         return False
 
+    def time_lost(self, state: Any) -> Array | float:
+        """What rounding down has kept out of the state's `time`."""
+        return 0.0
+
     @property
     def replays(self) -> bool:
         """Whether derivatives are taken through `replay`, in place of this process."""
@@ -71,6 +75,9 @@ class Recorder(AbstractProcess):
     @property
     def passes_outputs(self) -> bool:
         return self.process.passes_outputs
+
+    def time_lost(self, state: Recorded) -> Array | float:
+        return self.process.time_lost(state.state)
 
     def running(self, state: Recorded, until: Array) -> Bool[Array, ""]:
         return self.process.running(state.state, until)

@@ -28,6 +28,25 @@ class Marched(NamedTuple):
     maps_done: Int[Array, ""]
 
 
+class _Ends(NamedTuple):
+    """Of a step: the two times, and what rounding down has kept out of each."""
+
+    start: Any
+    end: Any
+    start_lost: Any = 0.0
+    end_lost: Any = 0.0
+
+    @classmethod
+    def of(cls, process: AbstractProcess, old: Any, new: Any) -> "_Ends":
+        return freeze(cls(old.time, new.time, process.time_lost(old), process.time_lost(new)))
+
+    def share(self, time: Array) -> Array:
+        """How far `time` lies from the start to the end."""
+        since = time - self.start - self.start_lost
+        length = self.end - self.start + self.end_lost - self.start_lost
+        return jnp.where(since <= 0, 0, jnp.where(since < length, since / length, 1))
+
+
 def begin(process: AbstractProcess, state: Any, times: Times, map_times: Times) -> Marched:
     def blank(record: Callable[[Any], Any], count: int) -> Any:
         shapes = jax.eval_shape(lambda: record(state))
@@ -69,13 +88,13 @@ def _pass_outputs(
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         old, before, series, maps = carry
         new = _step(process, old, horizon)
-        after = process.series(new)
+        after, ends = process.series(new), _Ends.of(process, old, new)
 
         def series_at(index: Array) -> Any:
-            return _between(before, after, _share(old.time, new.time, times[index]))
+            return _between(before, after, ends.share(times[index]))
 
         def maps_at(index: Array) -> Any:
-            share = _share(old.time, new.time, map_times[index])
+            share = ends.share(map_times[index])
             return _between(_maps(process, old, index), _maps(process, new, index), share)
 
         series = _record(series, times, new.time, series_at)
@@ -99,12 +118,6 @@ def _record(kept: Any, times: Times, until: Array, value: Callable[[Array], Any]
 
 def _maps(process: AbstractProcess, state: Any, index: Array) -> Any:
     return materialise(process.maps, state, after=index)
-
-
-def _share(start: Array, end: Array, time: Array) -> Array:
-    """How far `time` lies from `start` to `end`."""
-    start, end = freeze((start, end))
-    return jnp.where(time <= start, 0, jnp.where(time < end, (time - start) / (end - start), 1))
 
 
 def _between(before: Any, after: Any, share: Array) -> Any:
@@ -155,11 +168,12 @@ def pull_back(arguments: tuple[Any, ...], varied: Any, cotangent: Marched) -> An
             new = old if decision is None else _apply_once(process, old, decision)
             ends = [new, old] if both_ends else [new]
             outputs = new, [process.series(end) for end in ends], [process.maps(end) for end in ends]
-            return eqx.filter(outputs, eqx.is_inexact_array), new.time
+            return eqx.filter(outputs, eqx.is_inexact_array), _Ends.of(process, old, new)
 
-        _, pull, now = jax.vjp(observed, varied_process, floats, has_aux=True)
-        span = -jnp.inf if decision is None else state.time, now, both_ends
-        series, maps = _gather(times, cotangent.series, *span), _gather(map_times, cotangent.maps, *span)
+        _, pull, span = jax.vjp(observed, varied_process, floats, has_aux=True)
+        span = span._replace(start=-jnp.inf) if decision is None else span
+        series = _gather(times, cotangent.series, span, both_ends)
+        maps = _gather(map_times, cotangent.maps, span, both_ends)
         of_process, of_state = pull((cotangents[1], series, maps))
         return jax.tree.map(jnp.add, cotangents[0], of_process), of_state
 
@@ -175,15 +189,15 @@ def pull_back(arguments: tuple[Any, ...], varied: Any, cotangent: Marched) -> An
     return of_process, eqx.filter(of_state, varied[1]), None, None
 
 
-def _gather(times: Times, cotangents: Any, start: Any, end: Array, both_ends: bool) -> list[Any]:
+def _gather(times: Times, cotangents: Any, span: _Ends, both_ends: bool) -> list[Any]:
     """The sum of the cotangents recorded in a step: the part due to its end, and then to its start."""
 
     def add(index: Array, sums: list[Any]) -> list[Any]:
-        share = _share(start, end, times[index]) if both_ends else 1
+        share = span.share(times[index]) if both_ends else 1
         return [
             jax.tree.map(lambda a, b, w=weight: a + (w * b[index]).astype(a.dtype), total, cotangents)
             for total, weight in zip(sums, (share, 1 - share), strict=False)
         ]
 
-    zero = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), cotangents)
-    return lax.fori_loop(count_until(times, start), count_until(times, end), add, [zero] * (1 + both_ends))
+    zeros = [jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), cotangents)] * (1 + both_ends)
+    return lax.fori_loop(count_until(times, span.start), count_until(times, span.end), add, zeros)

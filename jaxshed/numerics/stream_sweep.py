@@ -27,9 +27,8 @@ class StreamSweep(NamedTuple):
         upper, lower = (rest.rows, rest.columns) if rest.upstream else (rest.columns, rest.rows)
         along = below.at[upper].get(mode="fill", fill_value=-1) == lower
         weight = jnp.zeros(count, rest.values.dtype).at[upper].add(along * -rest.values, mode="drop")
-        powers = [
-            (jnp.where(below < count, below, 0), weight * ((below < count) & (below != jnp.arange(count))))
-        ]
+        flows_on = (below < count) & (below != jnp.arange(count))
+        powers = [(jnp.where(flows_on, below, 0), weight * flows_on)]
         # The longest stream of a catchment has about twice the root of its number of pools.
         for _ in range(math.ceil(math.log2(count) / 2)):
             below, weight = powers[-1]

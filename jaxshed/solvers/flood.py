@@ -64,6 +64,9 @@ class Flood(AbstractProcess):
             time_lost=zero if single and model.is_continuous else None,
         )
 
+    def time_lost(self, state: State) -> Array | float:
+        return 0.0 if state.time_lost is None else state.time_lost
+
     def running(self, state: State, until: Array) -> Bool[Array, ""]:
         return (state.time < until) & (state.failure == NO_FAILURE)
 

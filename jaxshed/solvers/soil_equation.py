@@ -51,8 +51,8 @@ class SoilEquation(AbstractEquation):
         return held + self.scale * (self.datum + x - saturation)
 
     def inspect(self, x: Plane) -> tuple[Plane, Plane]:
-        passed = materialise(self.passed, x)
-        return self._taken_up(x) - self.base - self.downhill.gain.mv(passed), passed
+        gained = self.downhill.gain.mv(materialise(self.passed, x))
+        return self._taken_up(x) - self.base - gained, gained
 
     def residual(self, x: Plane) -> Plane:
         return self.inspect(x)[0]
@@ -68,7 +68,7 @@ class SoilEquation(AbstractEquation):
         return jnp.maximum(x + update, 0.1 * self.saturation(x) - self.datum)
 
     def accepts(self, x: Plane, residual: Plane, extra: Plane, tolerance: float) -> Bool[Array, ""]:
-        """The residual is judged against the water that moves, which is a small part of what is held."""
-        moving = self.downhill.leaving * extra + self.demand + _TRICKLE
+        """The residual is judged against the net flows. Far more water is held, or only passes through."""
+        moving = jnp.abs(extra) + self.demand + _TRICKLE
         rounding = 8 * jnp.finfo(x.dtype).eps * (self.scale + self.base)
         return jnp.sum(jnp.abs(residual) - tolerance * moving - rounding) <= 0

@@ -7,6 +7,7 @@ import pytest
 from jaxshed.numerics.arrays import inverse_fourth_root, power_5_3
 from jaxshed.numerics.colouring import lattice_colours
 from jaxshed.numerics.krylov import StencilBiCGStab
+from jaxshed.numerics.links import LinkOperator
 from jaxshed.numerics.newton import AbstractEquation, newton
 from jaxshed.numerics.stencil import CENTRE, StencilOperator
 
@@ -95,3 +96,15 @@ def test_the_line_search_saves_a_start_from_which_newton_diverges():
     root = newton(Arctangent(), jnp.array([3.0]), lx.Diagonal(), tolerance=1e-12)
     assert root.converged
     assert abs(root.value[0]) < 1e-12
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_a_sweep_solves_a_branching_stream_in_one_iteration(transposed):
+    count, random = 64, np.random.default_rng(0)
+    below = np.append(np.minimum(np.arange(count - 1) + random.integers(5, 9, count - 1), count - 1), count)
+    links = jnp.asarray(below[:-1]), jnp.arange(count - 1), jnp.asarray(below)
+    matrix = LinkOperator(jnp.full(count, 2.0), -jnp.asarray(random.uniform(1, 2, count - 1)), *links)
+    matrix, right = matrix.transpose() if transposed else matrix, jnp.asarray(random.normal(size=count))
+    solved = lx.linear_solve(matrix, right, StencilBiCGStab(1e-12))
+    np.testing.assert_allclose(solved.value, np.linalg.solve(matrix.as_matrix(), right), rtol=1e-10)
+    assert solved.stats["num_steps"] == 1

@@ -169,3 +169,11 @@ def test_the_store_needs_green_ampt_and_is_not_the_papers():
         dataclasses.replace(hillslope(), soil=jaxshed.CurveNumber(70))
     with pytest.raises(InputError, match="cannot take a soil store"):
         jaxshed.propagate(hillslope(), jaxshed.Uncertainty(storage=0.2), [60], method="paper")
+
+
+@pytest.mark.parametrize("parameters", [{"storage": 0.0}, {"drainage_exponent": 0.5}, {"impervious": 1.0}])
+def test_a_soil_that_empties_at_once_passes_all_its_water_on(parameters):
+    rain = steps([0, DAY, DAY + HOUR], [0, 40])
+    found = run(hillslope(rain, transmissivity=5 / HOUR, initial_saturation=0.5, **parameters), 20 * DAY)
+    np.testing.assert_allclose(found.balance.outflow, 0.04 * AREA + found.balance.soil_initial, rtol=2e-3)
+    assert found.balance.relative_error < 1e-13

@@ -77,6 +77,9 @@ class TangentFlood(AbstractProcess):
     def begin(self, time: Array) -> Carried:
         return Carried(*self.push(lambda flood, _: flood.begin(time), Carried(None, None)))  # type: ignore[arg-type]
 
+    def time_lost(self, state: Carried) -> Array | float:
+        return self.flood.time_lost(state.state)
+
     def running(self, state: Carried, until: Array) -> Bool[Array, ""]:
         return self.flood.running(state.state, until)
 
@@ -135,7 +138,7 @@ def linearise(build: Callable[[Array], Model], z: Array, rows: Array) -> tuple[M
 
 
 def for_columns(plan: Plan, model: Model) -> Plan:
-    """The plan with the looser linear solves that are enough for a covariance, unless steps last for hours."""
+    """The plan with the looser linear solves that are enough for a covariance, except over long steps."""
     solver = plan.solver
     if model.is_continuous:
         return plan
