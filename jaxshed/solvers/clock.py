@@ -8,11 +8,9 @@ from jaxtyping import Array, Float
 
 from jaxshed.numerics.arrays import count_until
 from jaxshed.physics.model import Model
+from jaxshed.runtime.snapshots import STOP
 from jaxshed.solvers.base import step_end
 from jaxshed.solvers.state import State
-
-_LONGEST_STEP = 6 * 3600.0
-"""In a continuous model, steps end on every multiple of this. A run cut there takes the same steps."""
 
 
 class Span(NamedTuple):
@@ -59,8 +57,8 @@ def next_stop(model: Model, time: Array, until: Array) -> Array:
     """
     changes = [_first_after(forcing.times, time + 1) for forcing in (model.inflow, model.stage) if forcing]
     if model.is_continuous:
-        multiple = _LONGEST_STEP * (jnp.floor(time / _LONGEST_STEP) + 1)
-        until = jnp.minimum(until, jnp.where(multiple > time, multiple, multiple + _LONGEST_STEP))
+        multiple = STOP * (jnp.floor(time / STOP) + 1)
+        until = jnp.minimum(until, jnp.where(multiple > time, multiple, multiple + STOP))
         changes.append(model.rain.next_change(time + 1, until))
     else:
         changes.append(_first_after(model.rain.times, time + 1))

@@ -1,7 +1,7 @@
 """Run a model through time."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike
 
 from jaxshed.errors import InputError, NumericalError
 from jaxshed.numerics.arrays import as_float
-from jaxshed.numerics.time_loop import Progress, Times, march
+from jaxshed.numerics.time_loop import Marched, Progress, Times, march
 from jaxshed.physics.model import Model, check_cells
 from jaxshed.physics.routing import DiffusiveRouting
 from jaxshed.runtime.cache import cached_jit
@@ -37,11 +37,17 @@ class Plan(NamedTuple):
     def flood(self, model: Model) -> Flood:
         return Flood(model, self.solver, self.sites)
 
-    def run(self, model: Model, start: State | None = None, progress: Progress | None = None) -> Solution:
-        """Simulate, and leave any failure in the solution."""
+    def run(
+        self,
+        model: Model,
+        start: State | None = None,
+        progress: Progress | None = None,
+        through: Callable[..., Marched] = march,
+    ) -> Solution:
+        """Simulate, and leave any failure in the solution. `through` may wrap `march`."""
         flood = Flood(model, self.solver.specialise(model), self.sites)
         state = cached_jit(Flood.begin)(flood, as_float(0)) if start is None else start
-        marched = march(flood, state, self.times, self.map_times, progress)
+        marched = through(flood, state, self.times, self.map_times, progress)
         # The series and maps bypass the compiled function, which then serves runs of any length.
         bare = cached_jit(Flood.conclude)(
             flood, state.time, marched._replace(series=None, maps=None), None, None

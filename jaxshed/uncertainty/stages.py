@@ -1,6 +1,5 @@
 """Marches a continuous model in stages, so that a resumed run steps and compiles only for what is new."""
 
-import dataclasses
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,9 +10,8 @@ import numpy as np
 from jaxshed.numerics.arrays import as_float
 from jaxshed.numerics.checkpointing import bytes_of
 from jaxshed.numerics.process import AbstractProcess
-from jaxshed.numerics.time_loop import Marched, Progress, march
+from jaxshed.numerics.time_loop import Marched, Progress, Times, march
 from jaxshed.physics.model import Model
-from jaxshed.runtime.cache import cached_jit
 from jaxshed.runtime.memory import SAVED, how_many
 from jaxshed.runtime.snapshots import SNAPSHOTS, STOP, UNFINISHED, restart_time, rolled_back, snapshot_times
 from jaxshed.runtime.store import (
@@ -27,7 +25,6 @@ from jaxshed.runtime.store import (
     using_store,
 )
 from jaxshed.runtime.tracing import is_transformed
-from jaxshed.solvers.flood import Flood
 from jaxshed.solvers.simulate import Plan
 from jaxshed.solvers.state import Solution
 
@@ -41,22 +38,16 @@ def is_staged(model: Model, *others: Any) -> bool:
 
 def run_model(plan: Plan, model: Model, progress: Progress | None = None) -> Solution:
     """`plan.run(model)`, in stages if the model is continuous and its progress is kept."""
-    if not is_staged(model, plan):
-        return plan.run(model, progress=progress)
-    flood = Flood(model, plan.solver.specialise(model), plan.sites)
-    start = cached_jit(Flood.begin)(flood, as_float(0))
-    marched = march_in_stages(flood, start, plan, progress)
-    bare = marched._replace(series=None, maps=None)
-    solution = cached_jit(Flood.conclude)(flood, start.time, bare, None, None)
-    outputs = {"series": marched.series, "maps": marched.maps}
-    return dataclasses.replace(solution, times=plan.times, map_times=plan.map_times, **outputs)
+    return plan.run(model, None, progress, march_in_stages if is_staged(model, plan) else march)
 
 
-def march_in_stages(process: AbstractProcess, state: Any, plan: Plan, progress: Progress | None) -> Marched:
+def march_in_stages(
+    process: AbstractProcess, state: Any, outputs: Times, maps_at: Times, progress: Progress | None
+) -> Marched:
     """As `march` from time zero, but from the current store's latest snapshot if it has one."""
     store, lasting = current_store(), is_resumable()
     assert store is not None
-    (times, rows), (map_times, map_rows) = map(_distinct, (plan.times, plan.map_times))
+    (times, rows), (map_times, map_rows) = map(_distinct, (outputs, maps_at))
     end = float(times[-1])
     wanted = snapshot_times(end)[-how_many(bytes_of(state), SAVED, least=2) :] if lasting else np.array([end])
     key, saved = store.find((process, state.time))

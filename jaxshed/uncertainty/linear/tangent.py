@@ -155,7 +155,7 @@ def carry_factor(model: Model, columns: Any, plan: Plan, progress: Progress | No
     if not is_staged(model, columns, plan):
         marched = march(process, start, plan.times, plan.map_times, progress)
         return cached_jit(TangentFlood.conclude)(process, start.time, marched, plan)
-    marched = march_in_stages(process, start, plan, progress)
+    marched = march_in_stages(process, start, plan.times, plan.map_times, progress)
     # The series and maps bypass the compiled function, which then serves runs of any length.
     last = jax.tree.map(lambda rows: np.asarray(rows)[-1:], (marched.series, plan.times))
     bare = (
