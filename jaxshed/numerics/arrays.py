@@ -17,6 +17,7 @@ Plane = Float[Array, "rows cols"]
 Field = Float[Array, "*grid"]
 """One number for the whole grid, or one for each cell."""
 Offset = tuple[int, int]
+_BRANCHING = 64
 _BITS_OF_ONE = 2**23 * (127 - 0.045)
 """The bits of 1 in float32, less what centres the error of reading bits as a logarithm."""
 
@@ -39,9 +40,20 @@ def shift(plane: Any, offset: Offset, reach: int = 0) -> Any:
     return padded[reach + i : reach + i + rows, reach + j : reach + j + cols]
 
 
-def count_until(times: Array, time: ArrayLike) -> Array:
-    """How many of the sorted `times` are at most `time`. Only a long list is worth a binary search."""
-    return jnp.searchsorted(times, time, "right", method="compare_all" if len(times) <= 1024 else "scan")
+def edges_reached(edges: Float[Array, " edges"], time: ArrayLike, *, strictly: bool = False) -> Array:
+    """How many of the sorted `edges` are not after `time`, or are `strictly` before it.
+
+    `jnp.searchsorted` is a loop, which on the CPU costs tens of microseconds once the table is large.
+    """
+    stride, count, places = 1, jnp.zeros((), jnp.int32), jnp.arange(1, _BRANCHING, dtype=jnp.int32)
+    while stride * _BRANCHING <= len(edges):
+        stride *= _BRANCHING
+    while stride:
+        index = count + stride * places[: len(edges) // stride] - 1
+        probes = lax.stop_gradient(edges).at[index].get(mode="clip")
+        passed = (probes < time if strictly else probes <= time) & (index < len(edges))
+        count, stride = count + stride * jnp.sum(passed, dtype=jnp.int32), stride // _BRANCHING
+    return count
 
 
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxshed.numerics.arrays import count_until, freeze, materialise
+from jaxshed.numerics.arrays import edges_reached, freeze, materialise
 from jaxshed.numerics.checkpointing import reverse
 from jaxshed.numerics.process import AbstractProcess
 
@@ -155,7 +155,7 @@ def pull_back(arguments: tuple[Any, ...], varied: Any, cotangent: Marched) -> An
     varied_process, fixed_process = eqx.partition(process, varied[0])
 
     def until(state: Any) -> Array:
-        upcoming = len(times) if process.passes_outputs else count_until(times, state.time)
+        upcoming = len(times) if process.passes_outputs else edges_reached(times, state.time)
         return times[jnp.minimum(upcoming, len(times) - 1)]
 
     def undo(state: Any, decision: Any, cotangents: tuple[Any, Any]) -> tuple[Any, Any]:
@@ -200,4 +200,4 @@ def _gather(times: Times, cotangents: Any, span: _Ends, both_ends: bool) -> list
         ]
 
     zeros = [jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), cotangents)] * (1 + both_ends)
-    return lax.fori_loop(count_until(times, span.start), count_until(times, span.end), add, zeros)
+    return lax.fori_loop(edges_reached(times, span.start), edges_reached(times, span.end), add, zeros)

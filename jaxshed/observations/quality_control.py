@@ -86,18 +86,20 @@ def _time_text(seconds: float) -> str:
     return f"{seconds / 86400:.2f} d" if seconds > 3 * 86400 else f"{seconds / 60:.4g} min"
 
 
-def screen(gauge: Gauge, times: ArrayLike, lower: Series, upper: Series) -> GaugeCheck:
+def screen(
+    gauge: Gauge, times: ArrayLike, lower: Series, upper: Series, continuous: bool = False
+) -> GaugeCheck:
     """Flag readings against the prior band before any fit, so that they cannot steer it.
 
-    `review` judges the spikes afterwards.
+    `review` judges the spikes afterwards. A `continuous` record may have level base flow, and long gaps.
     """
     inside = in_span(gauge, times)
     stuck, spike = np.zeros((2, len(inside)), bool)
     if gauge.values is not None and inside.any():
         band = np.array([read(gauge, times, end) for end in (lower, upper)])
-        stuck[inside] = _stuck(gauge.select(inside), *band[:, inside])
+        stuck[inside] = _stuck(gauge.select(inside), band[:, inside], continuous)
         rest = inside & ~stuck
-        spike[rest] = _spikes(gauge.select(rest), *band[:, rest])
+        spike[rest] = _spikes(gauge.select(rest), band[:, rest], continuous)
     return GaugeCheck(gauge, ~inside, stuck, spike)
 
 
@@ -134,12 +136,14 @@ def _lack_of_fit(noise: Noise, residual: np.ndarray) -> float:
     return float(np.sqrt(square)) if square * independent > chdtri(independent, _FALSE_ALARMS) else 1.0
 
 
-def _stuck(gauge: Gauge, lower: np.ndarray, upper: np.ndarray) -> Flags:
+def _stuck(gauge: Gauge, band: np.ndarray, continuous: bool) -> Flags:
     """The flat-line test: runs of equal readings at times when the flow must have changed."""
     values = np.asarray(gauge.values)
     flags, std = np.zeros(len(values), bool), reading_std(gauge, values)
     edges = np.flatnonzero(np.diff(values, prepend=np.nan, append=np.nan) != 0)
+    (lower, upper), lasting = band, _LASTING if continuous else np.inf
     resolution, highest = _resolution(values), np.maximum.accumulate(values)
+    least_step = np.diff(np.unique(values)).min(initial=np.inf)
     for first, end in pairwise(edges):
         value, run = values[first], slice(first, end)
         is_full = gauge.measures == "saturation" and value >= 1 - gauge.noise[0]
@@ -147,18 +151,19 @@ def _stuck(gauge: Gauge, lower: np.ndarray, upper: np.ndarray) -> Flags:
             continue
         if value > gauge.noise[0]:
             # Base flow stays level through rain that only might run off, and ends with a flood's rise.
-            lasts = gauge.times[end - 1] - gauge.times[first] > _LASTING
+            lasts = gauge.times[end - 1] - gauge.times[first] > lasting
             edge = (lower if lasts else upper)[run]
             changes = np.ptp(edge) > _FAR * reading_std(gauge, edge.max())
             jumps = False
-            if end < len(values) and gauge.times[end] - gauge.times[end - 1] <= _LASTING:
+            if end < len(values) and gauge.times[end] - gauge.times[end - 1] <= lasting:
                 jump = value - values[end] if lasts else abs(values[end] - value)
                 jumps = jump > _FAR * np.hypot(std[first], std[end])
             # A working logger repeats itself only once its steps have shrunk to its resolution, and so far
             # that they would not have added up to much.
             steps = np.abs(np.diff(values[max(first - 2, 0) : first + 1]))
-            least = min(resolution[first], std[first] / (end - first))
-            freezes = len(steps) == 2 and steps.min() > _FAR * least and values[first - 2] != value
+            least = min(resolution[first] if continuous else least_step, std[first] / (end - first))
+            freezes = len(steps) == 2 and steps.min() > _FAR * least
+            freezes = freezes and not (continuous and values[first - 2] == value)
             flags[first + (first > 0) : end] = changes or freezes or (jumps and first > 0)
         else:
             # A dry gauge repeats zero too. A dead one drops to it in mid-flood, or reads zero throughout.
@@ -181,7 +186,7 @@ def _resolution(values: np.ndarray) -> np.ndarray:
     return np.where(is_known, np.minimum(steps[:-1], steps[1:]), steps.min())[index]
 
 
-def _spikes(gauge: Gauge, lower: np.ndarray, upper: np.ndarray) -> Flags:
+def _spikes(gauge: Gauge, band: np.ndarray, continuous: bool) -> Flags:
     """A running-median filter, which a steady rise or fall of any steepness passes."""
     values = np.asarray(gauge.values)
     if len(values) < 3:
@@ -190,10 +195,13 @@ def _spikes(gauge: Gauge, lower: np.ndarray, upper: np.ndarray) -> Flags:
     departure = np.abs(values - median) / reading_std(gauge, median)
     flags = departure > _FAR * max(1, _MAD_TO_STD * np.median(departure))
     # The newest readings may be the start of the flood, so at either end a spike must leave the prior too.
-    # So it must beside a gap, and where the prior's own flood is too short for the readings to follow.
-    gaps = np.diff(gauge.times, prepend=-np.inf, append=np.inf) > _LASTING
-    smooth = median_filter(upper, _SPIKE_WINDOW, mode="mirror")
-    alone = np.convolve(gaps, np.ones(4))[2:-2] > 0
-    alone |= np.abs(upper - smooth) > _FAR * reading_std(gauge, smooth)
+    lower, upper = band
+    alone = np.isin(np.arange(len(values)), [0, 1, len(values) - 2, len(values) - 1])
+    if continuous:
+        # So it must beside a gap, and where the prior's own flood is too short for the readings to follow.
+        gaps = np.diff(gauge.times, prepend=-np.inf, append=np.inf) > _LASTING
+        smooth = median_filter(upper, _SPIKE_WINDOW, mode="mirror")
+        alone |= np.convolve(gaps, np.ones(4))[2:-2] > 0
+        alone |= np.abs(upper - smooth) > _FAR * reading_std(gauge, smooth)
     unlikely = np.abs(values - np.clip(values, lower, upper)) > _FAR * reading_std(gauge, upper)
     return flags & (unlikely | ~alone)

@@ -102,6 +102,11 @@ class Model(eqx.Module):
         """Whether the ground dries between storms, so that a record of any length can be one run."""
         return self.soil_store is not None or self.evaporation is not None
 
+    @property
+    def _weather(self) -> dict[str, AbstractRain]:
+        potential = {} if self.evaporation is None else {"evaporation": self.evaporation.potential}
+        return {"rain": self.rain, **potential}
+
     def parameter(self, name: str) -> Field:
         """One of the parameters, by name. An impervious share that was not given is zero."""
         value = self._held(name)

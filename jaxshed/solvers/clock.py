@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxshed.numerics.arrays import count_until
+from jaxshed.physics.forcing.lookup import next_edge
 from jaxshed.physics.model import Model
 from jaxshed.runtime.snapshots import STOP
 from jaxshed.solvers.base import step_end
@@ -55,16 +55,12 @@ def next_stop(model: Model, time: Array, until: Array) -> Array:
 
     A change within a second of either end is passed over, or it would leave a sliver of a step.
     """
-    changes = [_first_after(forcing.times, time + 1) for forcing in (model.inflow, model.stage) if forcing]
+    changes = [next_edge(part.times, time + 1, until) for part in (model.inflow, model.stage) if part]
     if model.is_continuous:
         multiple = STOP * (jnp.floor(time / STOP) + 1)
         until = jnp.minimum(until, jnp.where(multiple > time, multiple, multiple + STOP))
         changes.append(model.rain.next_change(time + 1, until))
     else:
-        changes.append(_first_after(model.rain.times, time + 1))
+        changes.append(next_edge(model.rain.times, time + 1, until))
     change = jnp.min(jnp.stack(changes))
     return jnp.where(change < until - 1, change, until)
-
-
-def _first_after(times: Array, time: Array) -> Array:
-    return times.at[count_until(times, time)].get(mode="fill", fill_value=jnp.inf)

@@ -15,7 +15,6 @@ from jaxshed.errors import InputError
 from jaxshed.io.units import describe_duration
 from jaxshed.numerics.arrays import as_float
 from jaxshed.physics.forcing.padding import lengthened, padded
-from jaxshed.physics.forcing.rain import AbstractRain
 from jaxshed.physics.forcing.rain_fields import GaugeRain
 from jaxshed.physics.forcing.splice import TABULATED, RainTable, first_difference, joined
 from jaxshed.physics.forcing.splice_boundaries import Curves, first_parting, padded_until, with_past
@@ -37,7 +36,7 @@ def with_room(model: Model) -> Model:
 
     def parts(model: Model) -> list[Any]:
         return [
-            *_rains(model).values(),
+            *model._weather.values(),
             *(getattr(model, name) for name in _BOUNDARIES if getattr(model, name)),
         ]
 
@@ -53,7 +52,7 @@ def with_room(model: Model) -> Model:
 def kept_records(model: Model) -> dict[str, np.ndarray]:
     """The arrays for a state's `event`. A record that is too large is left out."""
     tables: dict[str, Any] = {}
-    for name, rain in _rains(model).items():
+    for name, rain in model._weather.items():
         if type(rain) in TABULATED:
             table = RainTable.of(rain)
             # In a model that is not continuous, steps end on the times of dry rows too.
@@ -73,7 +72,7 @@ def kept_records(model: Model) -> dict[str, np.ndarray]:
 def with_past_records(case: Case, saved: SavedState) -> tuple[Case, float]:
     """The case with the saved forcing before its own; and, if it is continuous, until when the two agree."""
     agreed = saved.end
-    for name in _rains(case.model):
+    for name in case.model._weather:
         case, until = _with_past_rain(case, saved, name)
         agreed = min(agreed, until)
     if case.model.is_continuous:
@@ -84,7 +83,7 @@ def with_past_records(case: Case, saved: SavedState) -> tuple[Case, float]:
 
 def _with_past_rain(case: Case, saved: SavedState, name: str) -> tuple[Case, float]:
     """For the rain or the evaporation. The case's own replaces the saved from its first time on."""
-    rain, grid, is_continuous = _rains(case.model)[name], case.model.grid, case.model.is_continuous
+    rain, grid, is_continuous = case.model._weather[name], case.model.grid, case.model.is_continuous
     first = max(float(np.asarray(rain.times)[0]), 0.0)
     past = _saved(RainTable, saved, name) or _saved(RainTable, saved, f"{name}_spread")
     if past is None:
@@ -143,11 +142,6 @@ def late_record(warning: str) -> str | None:
 
 def _without_warnings(case: Case, name: str) -> Case:
     return replace(case, warnings=tuple(text for text in case.warnings if late_record(text) != name))
-
-
-def _rains(model: Model) -> dict[str, AbstractRain]:
-    evaporation = {} if model.evaporation is None else {"evaporation": model.evaporation.potential}
-    return {"rain": model.rain, **evaporation}
 
 
 def _boundaries(model: Model) -> dict[str, Curves]:

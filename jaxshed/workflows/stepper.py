@@ -11,8 +11,7 @@ from jaxtyping import Array, Float
 from jaxshed.case.case import Case
 from jaxshed.errors import InputError
 from jaxshed.numerics.arrays import as_float
-from jaxshed.physics.forcing.rain import AbstractRain, Rain
-from jaxshed.physics.model import Model
+from jaxshed.physics.forcing.rain import Rain
 from jaxshed.solvers.flood import Flood
 from jaxshed.solvers.simulate import make_plan, raise_on_failure
 from jaxshed.solvers.state import State
@@ -55,7 +54,7 @@ class Stepper:
             )
         with self._precision():
             held = Rain.constant(rates, 2 * self.case.times[-1])
-        self._model = eqx.tree_at(lambda model: _weather(model)[name], self._model, held)
+        self._model = eqx.tree_at(lambda model: model._weather[name], self._model, held)
 
     def advance(self, until: float) -> None:
         times = self.case.times
@@ -87,11 +86,6 @@ class Stepper:
         return jax.enable_x64(self.case.precision == "float64")
 
 
-def _weather(model: Model) -> dict[str, AbstractRain]:
-    potential = {} if model.evaporation is None else {"evaporation": model.evaporation.potential}
-    return {"rain": model.rain, **potential}
-
-
 @eqx.filter_jit
 def _values(flood: Flood, state: State, later: Array) -> dict[str, Array]:
     series, maps, model = flood.series(state), flood.maps(state), flood.model
@@ -100,7 +94,7 @@ def _values(flood: Flood, state: State, later: Array) -> dict[str, Array]:
     return {
         **{
             name: model.grid.fill(rates.depth(state.time, later)) / (later - state.time)
-            for name, rates in _weather(model).items()
+            for name, rates in model._weather.items()
         },
         **{name: getattr(maps, name) for name in model.variables},
         "discharge": maps.discharge.sum(0),

@@ -17,7 +17,7 @@ def flood(hour, peak):
 
 def screened(values, lower, upper, measures="discharge", kept=slice(None)):
     band = (Series(*[edge[:, None]] * 5) for edge in (lower, upper))
-    return screen(Gauge(0, measures, TIMES[kept], values[kept]), TIMES, *band)
+    return screen(Gauge(0, measures, TIMES[kept], values[kept]), TIMES, *band, continuous=True)
 
 
 def test_level_base_flow_is_stuck_only_through_a_flood_that_must_have_come():

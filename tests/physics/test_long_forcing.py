@@ -147,3 +147,10 @@ def test_a_record_that_grows_by_a_day_mostly_keeps_its_shapes():
         return [leaf.shape for leaf in jax.tree.leaves(padded(model)) if eqx.is_array(leaf)]
 
     assert shapes(700) == shapes(730)
+
+
+def test_a_rain_can_be_built_under_jit_in_float32():
+    with jax.enable_x64(False):
+        depth = jax.jit(lambda rates: Rain([0.0, 600.0], rates).depth(0.0, 300.0))(np.array([1e-5]))
+        late = jax.jit(lambda rates: Rain([6e8 + 10, 6e8 + 310], rates).depth(0.0, 7e8))(np.array([1e-5]))
+    np.testing.assert_allclose([depth, late], 3e-3, rtol=1e-6)

@@ -153,8 +153,8 @@ class Assimilator:
                 'scored. To learn from them, give an uncertainty, and a method other than "none".'
             )
             return self._uncorrected(prior, [notice] * bool(gauges))
-        band = prior.lower.series, prior.upper.series
-        checks = tuple(screen(gauge, prior.nominal.times, *band) for gauge in gauges)
+        band, continuous = (prior.lower.series, prior.upper.series), self.space.model.is_continuous
+        checks = tuple(screen(gauge, prior.nominal.times, *band, continuous) for gauge in gauges)
         trusted = [check.trusted for check in checks if check.used.any()]
         if not trusted:
             return self._uncorrected(prior, [w for check in checks for w in check.warnings], gauges=checks)

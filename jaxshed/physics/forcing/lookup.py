@@ -8,11 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxshed.numerics.arrays import as_float
+from jaxshed.numerics.arrays import as_float, edges_reached
 
 _MOST_ROWS, _MOST_VALUES = 96, 4096
 """That are compared at once, in the search for a change."""
-_BRANCHING = 64
 _SHORT_ROWS, _SHORT_VALUES = 256, 2**16
 """A table within both is weighed whole, which is as quick and compiles sooner."""
 _WINDOWS = (16, 512, 16384)
@@ -20,22 +19,6 @@ _WINDOWS = (16, 512, 16384)
 
 Cut = Callable[[Array], Array]
 """Takes a table with a row for each edge, or for each interval, and gives the rows of a window."""
-
-
-def edges_reached(edges: Float[Array, " edges"], time: ArrayLike, *, strictly: bool = False) -> Array:
-    """How many of the sorted `edges` are not after `time`, or are `strictly` before it.
-
-    `jnp.searchsorted` is a loop, which on the CPU costs tens of microseconds once the table is large.
-    """
-    stride, count, places = 1, jnp.zeros((), jnp.int32), jnp.arange(1, _BRANCHING, dtype=jnp.int32)
-    while stride * _BRANCHING <= len(edges):
-        stride *= _BRANCHING
-    while stride:
-        index = count + stride * places[: len(edges) // stride] - 1
-        probes = lax.stop_gradient(edges).at[index].get(mode="clip")
-        passed = (probes < time if strictly else probes <= time) & (index < len(edges))
-        count, stride = count + stride * jnp.sum(passed, dtype=jnp.int32), stride // _BRANCHING
-    return count
 
 
 def window_sizes(table: Array) -> tuple[int, ...]:

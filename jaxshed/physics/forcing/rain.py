@@ -87,7 +87,8 @@ def as_steps(times: ArrayLike, rates: ArrayLike) -> tuple[Array, Array]:
         or edges.shape != (len(jnp.atleast_1d(values)) + 1,)
     ):
         return edges, values
-    exact, rounded = np.diff(np.asarray(times, float)), np.diff(np.asarray(edges, float))
+    # Under `jit`, `edges` is traced even though `times` is not.
+    exact, rounded = (np.diff(np.asarray(times, dtype).astype(float)) for dtype in (float, edges.dtype))
     kept = np.flatnonzero(rounded > 0)
     is_sound = len(kept) and np.all(np.isfinite(exact) & (exact >= 0))
     if not is_sound or np.all(np.abs(rounded - exact) <= _ROUNDING * exact):
