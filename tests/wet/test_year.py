@@ -12,6 +12,8 @@ from subgrid_grounds import DRY, PIXEL, raster
 import jaxshed
 from jaxshed import Evaporation, Rain, SoilStore, simulate
 from jaxshed.observations.scores import nse
+from jaxshed.solvers.state import Series
+from jaxshed.uncertainty.estimate import site_figures
 
 HOUR, DAY, MM_H = 3600.0, 86400.0, 1e-3 / 3600
 SIDE, YEAR = 24, 365 * DAY
@@ -95,3 +97,13 @@ def test_derivatives_match_finite_differences(valley):
     differences = [(with_gradient(h)[0] - with_gradient(-h)[0]) / 2e-6 for h in 1e-6 * np.eye(len(NAMES))]
     assert np.abs(gradient).min() > 1e-3
     np.testing.assert_allclose(gradient, differences, rtol=1e-4)
+
+
+def test_the_time_of_the_peak_does_not_feel_a_flood_of_another_month():
+    times = np.arange(2000) * HOUR
+
+    def peak_time(later):
+        flow = sum(size * jnp.exp(-(((times - at * DAY) / DAY) ** 2)) for size, at in ((1, 10), (later, 70)))
+        return site_figures(times, Series(*[flow[:, None]] * 5))[1][0]
+
+    np.testing.assert_allclose(jax.jvp(peak_time, (0.98,), (1.0,)), [10 * DAY, 0], atol=1)
