@@ -227,7 +227,11 @@ class Implicit(AbstractSolver):
         """Whether to accept a step, and how long the next attempt should be."""
         step, root, routed = tried.span.length, tried.root, last.routed
         if self.step is None:
-            error, routed = local_error(stores_of(model), state, tried.ground, root.extra.budget, step)
+            # A single storm judges a retry against the rejected attempt, which shortens the steps after it.
+            before = state.memory.control.routed if model.is_continuous else routed
+            error, routed = local_error(
+                stores_of(model), state, tried.ground, root.extra.budget, step, before
+            )
             error /= self.tolerance
             accepted, proposed = root.converged & (error <= 2), proposed_step(step, error)
         else:

@@ -30,21 +30,21 @@ class Control(NamedTuple):
 
 
 def local_error(
-    stores: AbstractStores, state: State, ground: Ground, budget: Budget, step: Array
+    stores: AbstractStores, state: State, ground: Ground, budget: Budget, step: Array, before: Plane
 ) -> tuple[Float[Array, ""], Plane]:
     """The error as a share of the water, and the step's `Control.routed`.
 
-    The change in the rate of routing since the last step estimates the error of backward Euler.
+    The change in the rate of routing since `before` estimates the error of backward Euler.
     """
     # Base flow passes through the surface without changing it, and must not count as change.
     routed = (budget.available - budget.released - ground.base + ground.seeping).astype(jnp.float32)
     ratio = (step / state.memory.last_step).astype(jnp.float32)
     half = jnp.where(ratio > 0, ratio / (1 + ratio), 0.5)
     depth = jnp.maximum(budget.available - budget.released - budget.capacity, 0)
-    error = relative_size((routed - ratio * state.memory.control.routed) * half, depth.astype(jnp.float32))
+    error = relative_size((routed - ratio * before) * half, depth.astype(jnp.float32))
     if state.soil is not None and ground.soil is not None:
-        now, before = (stores.downhill.leaving * soil.passed for soil in (ground.soil, state.soil))
-        change = stores.volume(jnp.abs(now - ratio * before)) / stores.volume(now + _LEAST_SOIL_FLOW * step)
+        now, last = (stores.downhill.leaving * soil.passed for soil in (ground.soil, state.soil))
+        change = stores.volume(jnp.abs(now - ratio * last)) / stores.volume(now + _LEAST_SOIL_FLOW * step)
         in_soil = jnp.where(ratio > 0, change * half / _SOIL_ALLOWANCE, 0)
         error = jnp.maximum(error, in_soil.astype(error.dtype))
     return error, routed

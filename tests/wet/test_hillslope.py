@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
+from scipy.integrate import trapezoid
 from scipy.optimize import brentq
 from scipy.special import gammaincc
 
@@ -128,6 +129,8 @@ def test_steps_grow_to_hours_and_take_no_notice_of_the_outputs_or_of_rows_that_r
     seldom, often = run(model, 10 * DAY, 10), run(hourly, 10 * DAY, 1000)
     assert seldom.steps == often.steps < 200
     np.testing.assert_allclose(often.series.discharge[::100], seldom.series.discharge, rtol=1e-9)
+    passed = trapezoid(often.series.discharge[:, 0], often.times)
+    np.testing.assert_allclose(passed, often.balance.outflow, rtol=0.01)
 
 
 def test_a_run_that_is_cut_each_day_is_the_unbroken_one():

@@ -58,7 +58,6 @@ def test_mass_closes_over_a_year(years, factor):
     assert min(balance.outflow, balance.evaporated) > 0.1 * balance.rain
     np.testing.assert_allclose(balance.soil_initial, 0.6 * 0.08 * area, rtol=1e-6)
     np.testing.assert_allclose(balance.soil_stored, 0.08 * area * years[factor].maps.saturation.mean(), 1e-3)
-    np.testing.assert_allclose(years[factor].series.discharge.sum() * HOUR, balance.outflow, rtol=0.05)
 
 
 @pytest.mark.parametrize("factor", [1, 4])
