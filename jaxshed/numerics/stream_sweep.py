@@ -2,7 +2,7 @@
 
 Each Krylov iteration carries a change across two links, so a long step would need many. If W keeps only each
 unknown's link to the one below, (I − W)⁻¹ = (I + W)(I + W²)(I + W⁴)… carries it all the way in a few passes,
-and each power still has one link for each unknown. That is recursive doubling (Stone, 1973).
+and each power still has one link for each unknown. That is recursive doubling.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Soil that fills, drains downhill and dries, after TOPKAPI (Todini and Ciarapica, 2002).
+"""Soil that fills, drains downhill and dries, in the manner of the model TOPKAPI.
 
     dS/dt = f − e + (ΣQ_in − ΣQ_out) / A − r,      s = S / S_max
     Q     = T ℓ S_bed s^p                          through a face of width ℓ that looks downhill

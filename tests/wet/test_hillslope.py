@@ -57,7 +57,7 @@ def test_steady_rain_saturates_the_slope_below_where_the_soil_carries_all_it_can
 
 @pytest.mark.parametrize("exponent", [2.0, 4.0])
 def test_the_recession_is_that_of_the_kinematic_wave(exponent):
-    """From steady flow, each discharge q leaves x = q / R at the speed dq/dS (Beven, 1981)."""
+    """From steady flow, each discharge q leaves x = q / R at the speed dq/dS."""
     full = 2.5 / HOUR * SLOPE
     model = hillslope(steps([0, 20 * DAY], [1]), transmissivity=full / SLOPE, drainage_exponent=exponent)
     found = run(model, 40 * DAY)

@@ -2,7 +2,7 @@
 
 A pixel that drains the area a, through faces with Σ width × slope = w, saturates under a steady rain of
 T w / a. A store is given the w at which its own a / w is the geometric mean of its pixels'. That keeps the
-mean topographic index of TOPMODEL (Beven and Kirkby, 1979).
+mean topographic index of TOPMODEL.
 """
 
 import math
