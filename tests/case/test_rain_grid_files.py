@@ -202,7 +202,7 @@ def test_grib_that_cannot_be_one_storm(project):
     ("head", "message"),
     [
         (b"RW311450100000724BY1620130VS 3SW", "RADOLAN.*wradlib"),
-        (gzip.compress(b"\0\0\2\0\7\xe8\0\7\0\x1f"), "NIMROD.*Iris"),
+        (gzip.compress(b"\0\0\2\0\7\xe8\0\7\0\x1f", mtime=0), "NIMROD.*Iris"),
         (b"PK\3\4", "zip archive.*Unpack"),
         (b"", "is empty"),
         (b"<!DOCTYPE html>", "web page"),
