@@ -48,16 +48,18 @@ class Outputs(eqx.Module):
         return cls(series, maps, max_depth, series.discharge.max(0), peak_time, series.volume[-1], stored)
 
 
-def site_figures(times: Float[Array, " time"], series: Series) -> tuple[Array, Array, Array]:
+def site_figures(
+    times: Float[Array, " time"], series: Series, continuous: bool = False
+) -> tuple[Array, Array, Array]:
     """The peak, its time and the volume at each site, in a form that has derivatives.
 
     The time of the highest output moves in jumps, so it is replaced by a mean time that is weighted by a high
-    power of the discharge. With a soil store, whose floods may lie months apart, only the highest one counts.
+    power of the discharge. In a `continuous` run floods may lie months apart, so only the highest counts.
     """
     highest = series.discharge.argmax(0)[None]
     peak = jnp.take_along_axis(series.discharge, highest, 0)[0]
     top = divide(series.discharge, peak) ** _PEAK_SHARPNESS
-    if series.saturation is not None:
+    if continuous:
         flood = jnp.cumsum(series.discharge < peak / 2, 0)
         top = jnp.where(flood == jnp.take_along_axis(flood, highest, 0), top, 0)
     return peak, divide(jnp.sum(times[:, None] * top, 0), top.sum(0)), series.volume[-1]

@@ -102,7 +102,7 @@ class TangentFlood(AbstractProcess):
         solution = self.flood.conclude(start, plain, plan.times, plan.map_times)
         columns = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 1, 0), by_time)
         stored = carried.factor.max_depth if solution.has_subgrid else None
-        peak, peak_time, volume = _figures(plan.times, series, by_time)
+        peak, peak_time, volume = _figures(plan.times, series, by_time, self.flood.model.is_continuous)
         max_depth = self.push(Flood.max_depth, carried)[1]
         factor = Outputs(columns, None, max_depth, peak, peak_time, volume, stored)
         return Response(solution, factor, variance)
@@ -178,11 +178,13 @@ def _long_figures(times: Array, series: Series, by_time: Series) -> tuple[Array,
     length = bucket(len(times), _FEWEST_ROWS)
     times, *flows = (lengthen(rows, length, 0.0) for rows in (times, series.discharge, by_time.discharge))
     values, changes = (Series(flow, None, None, flow) for flow in flows)  # type: ignore[arg-type]
-    return cached_jit(_figures)(times, values, changes)[:2]
+    return cached_jit(_figures)(times, values, changes, True)[:2]
 
 
-def _figures(times: Array, series: Series, by_time: Series) -> tuple[Array, Array, Array]:
+def _figures(times: Array, series: Series, by_time: Series, continuous: bool) -> tuple[Array, Array, Array]:
     """The derivatives of `site_figures` along each column, which is the second axis of `by_time`."""
-    return jax.vmap(lambda column: jax.jvp(lambda s: site_figures(times, s), (series,), (column,))[1], 1)(
-        by_time
-    )
+
+    def along(column: Series) -> tuple[Array, Array, Array]:
+        return jax.jvp(lambda series: site_figures(times, series, continuous), (series,), (column,))[1]
+
+    return jax.vmap(along, 1)(by_time)
