@@ -6,10 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxshed.errors import InputError
-from jaxshed.physics.variables import VARIABLES
-
-_MOST_SATURATION = 1.5
-"""Noise takes a reading a little past 1. More is taken for per cent."""
+from jaxshed.physics.variables import MOST_SATURATION, VARIABLES
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +45,7 @@ class Gauge:
                 f"{self.label} has a negative noise, or none. No reading is exact: give a positive absolute "
                 "or relative error, and a correlation time of zero or more."
             )
-        if self.measures == "saturation" and self.values is not None and (values > _MOST_SATURATION).any():
+        if self.measures == "saturation" and self.values is not None and (values > MOST_SATURATION).any():
             raise InputError(
                 f"{self.label} reads a saturation of {np.nanmax(values):.4g}, and a full soil has 1. Give "
                 'shares; or in a case, give the readings unit = "%".'

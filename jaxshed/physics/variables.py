@@ -60,6 +60,8 @@ VARIABLES = {
 """Each is a series at every site, a map, and something that a gauge can measure."""
 # fmt: on
 STORES = tuple(name for name, variable in VARIABLES.items() if variable.is_store)
+MOST_SATURATION = 1.5
+"""Noise takes a reading a little past 1. More is taken for per cent."""
 
 BALANCE = {
     "rain": BalanceTerm("Rain", +1),

@@ -14,13 +14,12 @@ from jaxshed.io.clock import Clock
 from jaxshed.io.tables.series import Quantity, read_quantity
 from jaxshed.io.text import Warn, naming
 from jaxshed.io.units import parse_quantity
-from jaxshed.physics.variables import VARIABLES
+from jaxshed.physics.variables import MOST_SATURATION, VARIABLES
 from jaxshed.terrain.catchment import Cell, is_beside_stream, snap, snap_radius
 
 _MOST_RUNOFF = 0.5 / 3600
 """In m/s. Discharge beyond this over the whole domain is likely to be in another unit."""
 _MOST_DEPTH = 30.0
-_MOST_SATURATION = 1.5
 
 
 def read_sites(values: Values, domain: Domain, outlet: Cell, clock: Clock, warn: Warn) -> tuple[Site, ...]:
@@ -110,7 +109,7 @@ def _gauge(entry: Values, clock: Clock, duration: float, area: float, warn: Warn
         gauge["readings"] = Readings(times, readings)
         if not ((times >= 0) & (times <= duration)).any():
             warn(f'Site "{entry["name"]}" has no reading within the run. Check its times and their unit.')
-        if measures == "saturation" and readings.max() > _MOST_SATURATION:
+        if measures == "saturation" and readings.max() > MOST_SATURATION:
             warn(
                 f'Site "{entry["name"]}" reads a saturation of {readings.max():.4g}, where 1 is full. '
                 'If it is in per cent, give readings.unit = "%".'
