@@ -69,7 +69,20 @@ def predict(case, folder):
             f"nse_{name}": float(nse(flows[name][chosen], values[chosen])) for name in ("nominal", "mean")
         }
         found[period] = {"readings": int(chosen.sum()), **scores, "coverage": inside[chosen].mean()}
+        found[period]["worst_day"] = worst_day(times[chosen], flows["nominal"][chosen], values[chosen])
     return found
+
+
+def worst_day(times, simulated, observed):
+    """The day of the run with most squared error, counted from zero, and the scores without it."""
+    days, squares = (times // 86400).astype(int), (simulated - observed) ** 2
+    rest = days != (day := int(np.bincount(days, squares).argmax()))
+    return {
+        "day": day,
+        "share_of_error": squares[~rest].sum() / squares.sum(),
+        "nse_without": float(nse(simulated[rest], observed[rest])),
+        "bias_without": simulated[rest].mean() / observed[rest].mean(),
+    }
 
 
 def length(case, folder):
