@@ -11,7 +11,7 @@ from jaxshed.io.rasters.offline import offline
 from jaxshed.io.text import naming
 
 _OPTIONS = ("solver", "map_times", "method", "members", "seed", "level", "interval", "model_error",
-            "depth_levels", "uncertainty")  # fmt: skip
+            "depth_levels", "uncertainty", "fitted_error")  # fmt: skip
 """What a program may have replaced in a loaded case, and means the same on other cells."""
 _BUILT = ("model", "sites", "times")
 

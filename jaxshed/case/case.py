@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from jaxshed.io.clock import Clock
     from jaxshed.physics.model import Model
     from jaxshed.terrain.subgrid.fine import FineGround
+    from jaxshed.uncertainty.model_error.law import ModelError
     from jaxshed.uncertainty.sources import Uncertainty
 
 
@@ -125,6 +126,8 @@ class Case:
     """Readings in these first seconds are neither fitted nor scored."""
     evaporation_total: float = field(default=0.0, kw_only=True)
     """The mean depth of potential evaporation that the case's own record gives during the run."""
+    fitted_error: ModelError | None = field(default=None, kw_only=True)
+    """The model's own error, from the fit that `with_parameters` read."""
     _fine: FineGround | None = None
     """With sub-grid terrain, the DEM's own pixels. Their frame is that of `domain.pixels`."""
     _origin: tuple[Settings, Case] | None = field(default=None, repr=False)

@@ -14,6 +14,7 @@ from jaxshed.physics.parameters import (
     Parameter,
 )
 from jaxshed.physics.variables import VARIABLES
+from jaxshed.uncertainty.model_error.default import MODEL_ERROR
 
 
 @dataclass(frozen=True)
@@ -206,8 +207,9 @@ GROUPS: dict[str, tuple[Key, ...]] = {
         Key("level", "number", "Probability inside the band.", 0.95, "(0, 1)"),
         Key("interval", "word", "Family of the band.", "auto",
             words=("auto", "normal", "log-normal", "truncated-normal", "distribution-free")),
-        Key("model_error", "number", "The model's own error, as a share of the flow, in bands that have "
-            "learnt from readings.", 0.03, "[0, 1]"),
+        Key("model_error", "number", "If set, the model's own error is this share of the flow in bands that "
+            "have learnt from readings, and 0 also leaves out a fitted error. If not, that comes from a fit or "
+            "from observed storms.", MODEL_ERROR, "[0, 1]"),
         *(Key(name, "number", f"Coefficient of variation of {name.replace('_', ' ')}.", range="[0, 5]",
               table="source") for name in SOURCES),
         Key("correlations", "table", "Between pairs of sources.", [], table="correlation", many=True),

@@ -14,6 +14,7 @@ from jaxshed.case.keys import GROUPS, Key
 from jaxshed.errors import InputError
 from jaxshed.io.text import Warn, label, naming, read_text, suggest
 from jaxshed.io.units import parse_quantity, plain, with_factor
+from jaxshed.uncertainty.model_error.default import DefaultShare
 
 Values = dict[str, Any]
 """The keys of one group, each in SI, or None where it is unset."""
@@ -224,6 +225,8 @@ def _resolve_table(parent: Key, table: dict[str, Any], where: str, folder: Path)
 
 
 def _convert(key: Key, value: Any, folder: Path) -> Any:
+    if isinstance(value, DefaultShare):
+        return value
     word = re.sub(r"[ _]", "-", plain(value).lower()) if isinstance(value, str) else None
     if matches := [known for known in key.words if known.replace("_", "-") == word]:
         return matches[0]

@@ -14,7 +14,7 @@ from jaxshed.cli.memory import state_memory
 from jaxshed.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxshed.inference.calibration.calibrate import Fit
+    from jaxshed.inference.calibration.fit import Fit
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -41,6 +41,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=200,
         metavar="N",
         help="the most for each start (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--folds",
+        type=int,
+        metavar="N",
+        help="also predict each of N groups of storms from a fit to the others, and score the bands",
     )
     parser.add_argument(
         "--basin-wide",
@@ -72,20 +78,28 @@ def execute(arguments: argparse.Namespace) -> None:
         def keep(fit: Fit) -> None:
             nonlocal interim
             try:
+                # The fit is finished before its folds begin, and they may take far longer.
                 save_fit(fit, cases, interim)
             except FolderError as error:
                 if not error.elsewhere:
                     raise
                 interim = error.elsewhere
                 common.warn([f"{error} The fit goes on."])
-            if advance:
+            if advance and fit.status != "unfinished":
+                tqdm.write(
+                    f"The fit is saved. Fitting again for each of {arguments.folds} folds", file=sys.stderr
+                )
+            elif advance:
                 place = f"start {len(fit.history)}, iteration {len(fit.history[-1]) - 1}"
                 tqdm.write(f"{place}: loss {fit.history[-1][-1]:.2f}", file=sys.stderr)
 
         fit = calibrate_cases(
             cases,
             by_class=not arguments.basin_wide,
-            **{name: getattr(arguments, name) for name in ("loss", "optimiser", "starts", "iterations")},
+            **{
+                name: getattr(arguments, name)
+                for name in ("loss", "optimiser", "starts", "iterations", "folds")
+            },
             progress=keep,
             tick=lambda: advance and advance(next(done)),
         )

@@ -1,10 +1,12 @@
 """How well a simulated series matches an observed one.
 
-Each function reduces the last axis, and takes NumPy or JAX arrays. With JAX's it can be compiled and, timing
-aside, differentiated. A NaN in `observed` is a gap, and is left out. A score that has no meaning, such as the
-NSE of a constant record, is NaN, and `scores` gives None for it.
+Each score of a series reduces the last axis, and takes NumPy or JAX arrays. With JAX's it can be compiled
+and, timing aside, differentiated. A NaN in `observed` is a gap, and is left out. A score that has no meaning,
+such as the NSE of a constant record, is NaN, and `scores` gives None for it. Those of a band take NumPy arrays
+without gaps.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -86,6 +88,24 @@ def scores(simulated: Values, observed: Values, times: Float[ArrayLike, " time"]
         "timing_error_s": timing_error(s, o, t),
     }
     return {name: float(value) if np.isfinite(value) else None for name, value in found.items()}
+
+
+def coverage(lower: np.ndarray, upper: np.ndarray, observed: np.ndarray) -> float:
+    """The share of the observations that lie within a band."""
+    return float(np.mean((lower <= observed) & (observed <= upper)))
+
+
+def interval_score(lower: np.ndarray, upper: np.ndarray, observed: np.ndarray, level: float) -> float:
+    """The mean width of a central band, plus 2 / (1 − level) times any miss. Less is better."""
+    miss = np.maximum(lower - observed, 0) + np.maximum(observed - upper, 0)
+    return float(np.mean(upper - lower + 2 / (1 - level) * miss))
+
+
+def crps(quantile: Callable[[float], np.ndarray], observed: np.ndarray, count: int) -> float:
+    """The continuous ranked probability score, as twice the mean pinball loss of `count` quantiles."""
+    chances = ((np.arange(count) + 0.5) / count).tolist()
+    misses = ((chance, observed - quantile(chance)) for chance in chances)
+    return float(2 * np.mean([np.mean(miss * (chance - (miss < 0))) for chance, miss in misses]))
 
 
 class _Pair:

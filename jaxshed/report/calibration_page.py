@@ -11,11 +11,18 @@ from markupsafe import Markup
 from jaxshed.case.case import Case
 from jaxshed.physics.parameters import PARAMETERS
 from jaxshed.report.charts import BLACK, BLUE, GREY, ORANGE, PALETTE, Panel, Trace, chart
+from jaxshed.report.model_error_sections import (
+    cross_validation,
+    cross_validation_lines,
+    fit_scope,
+    model_error,
+    score_text,
+)
 from jaxshed.report.page import Section, grid, notices, page, table
 from jaxshed.report.time_charts import MOST_WIDE, Span, largest_storms, rain_panel, time_chart
 from jaxshed.results.parameters_file import in_unit
 from jaxshed.results.text import number
-from jaxshed.results.timeline import Timeline, duration
+from jaxshed.results.timeline import DAY, Timeline, duration
 from jaxshed.results.variables import VARIABLES
 
 Summary = Mapping[str, Any]
@@ -30,10 +37,19 @@ def calibration_page(summary: Summary, cases: Sequence[Case]) -> str:
     title = f"Calibration on {events[0] if len(events) == 1 else f'{len(events)} events'}"
     parameters = table(["", "Prior", "Fitted", "95 % interval"], _parameter_rows(summary))
     versions = ", ".join(f"{name} {version}" for name, version in summary["versions"].items())
+    poor, named = summary["poor_fit"], dict(zip(events, cases, strict=True))
     sections = [
-        Section("Parameters", [parameters, notices(summary["warnings"])]),
+        Section("A poor fit", [notices([poor])] * bool(poor)),
+        Section(
+            "Parameters",
+            [parameters, fit_scope(summary), notices([w for w in summary["warnings"] if w != poor])],
+        ),
+        cross_validation(
+            summary, lambda storm, traces: _left_out_chart(storm, traces, named[storm["event"]])
+        ),
+        model_error(summary),
         Section("What the data can tell", [*summary["statements"], *_correlations(summary)]),
-        _records(summary, named := dict(zip(events, cases, strict=True))),
+        _records(summary, named),
         _storms(summary, named),
         _totals(summary),
         Section("The search", [_history(summary), f"Versions: {versions}."]),
@@ -54,17 +70,17 @@ def fit_overview(summary: Summary) -> str:
     if summary["totals"]:
         scored.append((f"{len(summary['totals'])} runoff totals", summary["total_scores"]))
     lines += [
-        f"NSE of {name}: {_score(scores['fitted']['nse'])} (prior {_score(scores['prior']['nse'])})"
+        f"NSE of {name}: {score_text(scores['fitted']['nse'])} (prior {score_text(scores['prior']['nse'])})"
         for name, scores in scored
         if scores["fitted"]["nse"] is not None
     ]
-    return "\n".join([*lines, *summary["statements"]])
+    return "\n".join([*lines, *summary["statements"], *cross_validation_lines(summary), fit_scope(summary)])
 
 
 def _outcome(summary: Summary) -> str:
     iterations = sum(len(values) - 1 for values in summary["history"])
     return (
-        f"{summary['status'].capitalize()} after {iterations} iteration{'s' * (iterations != 1)} of "
+        f"{'The fit is poor. ' * bool(summary['poor_fit'])}{summary['status'].capitalize()} after {iterations} iteration{'s' * (iterations != 1)} of "
         f"{summary['optimiser']}, with the loss {summary['loss']}."
     )
 
@@ -91,7 +107,7 @@ def _correlations(summary: Summary) -> list[str]:
     shown = {index: entry["label"] for index, entry in enumerate(summary["parameters"]) if not entry["knot"]}
     if not 1 < len(shown) <= _MOST_CORRELATED:
         return []
-    rows = [[label, *(_score(summary["correlation"][i][j]) for j in shown)] for i, label in shown.items()]
+    rows = [[label, *(score_text(summary["correlation"][i][j]) for j in shown)] for i, label in shown.items()]
     return [table(["Correlation", *shown.values()], rows)]
 
 
@@ -99,7 +115,7 @@ def _records(summary: Summary, cases: Mapping[str, Case]) -> Section:
     records, rows = summary["records"], []
     is_long = any(_timeline(cases[record["event"]]).is_long for record in records)
     for record in records:
-        cells = [_score(record["scores"][stage][score]) for score in ("nse", "kge") for stage in _STAGES]
+        cells = [score_text(record["scores"][stage][score]) for score in ("nse", "kge") for stage in _STAGES]
         peak, late = (record["scores"]["fitted"][key] for key in ("peak_error", "timing_error_s"))
         cells.append("–" if peak is None else f"{100 * peak:+.0f}")
         cells.append("–" if late is None else duration(late) if is_long else f"{late / 60:+.3g}")
@@ -152,15 +168,31 @@ def _timeline(case: Case, record: Summary | None = None) -> Timeline:
 def _record_chart(
     title: str, record: Summary, case: Case, span: Span | None = None, *, wide: bool = False
 ) -> Markup:
-    timeline, times = _timeline(case, record), np.array(record["time_s"])
-    count = len(case.hyetograph) if timeline.is_long else int(np.sum(case.times[:-1] <= times[-1]))
-    rates = (case.hyetograph / np.diff(case.times))[:count]
-    shown = span or ((0, timeline.end) if timeline.is_long else None)
+    times = np.array(record["time_s"])
     traces = [
         Trace("Prior", times, np.array(record["prior"]), style="dashed", colour=GREY, at_readings=True),
         Trace("Fitted", times, np.array(record["fitted"]), at_readings=True),
         Trace("Observed", times, np.array(record["observed"]), style="points", colour=BLACK),
     ]
+    return _under_rain(title, record, traces, case, span, wide)
+
+
+def _left_out_chart(storm: Summary, traces: list[Trace], case: Case) -> Markup:
+    first, last, timeline = storm["time_s"][0], storm["time_s"][-1], _timeline(case, storm)
+    # The first storm of a long record begins with the run, and its readings after the warm-up.
+    start = storm["start_s"] or min(first, case.warm_up)
+    span = (start, max(last, min(start + DAY, timeline.end))) if timeline.is_long else None
+    name = timeline.moment(first) if timeline.is_long else storm["event"]
+    return _under_rain(f"Storm {storm['storm']}, {name}: {storm['site']}", storm, traces, case, span, False)
+
+
+def _under_rain(
+    title: str, record: Summary, traces: list[Trace], case: Case, span: Span | None, wide: bool
+) -> Markup:
+    timeline, last = _timeline(case, record), record["time_s"][-1]
+    count = len(case.hyetograph) if timeline.is_long else int(np.sum(case.times[:-1] <= last))
+    rates = (case.hyetograph / np.diff(case.times))[:count]
+    shown = span or ((0, timeline.end) if timeline.is_long else None)
     panels = [
         rain_panel(timeline, case.times[: count + 1], rates, shown),
         Panel(record["measures"].capitalize(), VARIABLES[record["measures"]].symbol, traces),
@@ -183,10 +215,10 @@ def _totals(summary: Summary) -> Section:
     scores = [
         [
             stage.capitalize(),
-            _score(s["nse"]),
-            _score(s["kge"]),
+            score_text(s["nse"]),
+            score_text(s["kge"]),
             number(1e3 * s["rmse"]),
-            _score(s["kge_bias"]),
+            score_text(s["kge_bias"]),
         ]
         for stage, s in summary["total_scores"].items()
     ]
@@ -211,7 +243,3 @@ def _history(summary: Summary) -> Markup:
         for start, (values, colour) in enumerate(zip(summary["history"], cycle(PALETTE)), 1)
     ]
     return chart("Loss, with the prior's penalty", "Iteration", "", [Panel("Loss", "", traces)])
-
-
-def _score(value: float | None) -> str:
-    return "–" if value is None else f"{value:.2f}"

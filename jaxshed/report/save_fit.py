@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxshed.case.case import Case
-from jaxshed.inference.calibration.calibrate import Fit
+from jaxshed.inference.calibration.fit import Fit
 from jaxshed.io.folder import publish, saving_somewhere
 from jaxshed.io.writers import write_json
 from jaxshed.physics.parameters import PARAMETERS

@@ -26,6 +26,10 @@ from jaxshed.workflows.validation import Validation, headlines, shown
 
 PAGE = "validation.html"
 VALIDATION_FILES = (PAGE, "validation.png", "validation_densities.png", "validation.json")
+_SCOPE = (
+    "The band here covers the stated inputs only, not the model's own error, and is checked on Monte Carlo "
+    "members and on no observed storm."
+)
 
 
 @saving_somewhere
@@ -52,7 +56,9 @@ def validation_page(validation: Validation, compared: bytes, density: bytes) -> 
         compared, "The members' outflow with the band, and propagated against sampled σ of depth"
     )
     sections = [
-        Section("Agreement", [cards(headlines(summary)), notices(summary["warnings"]), overview, method]),
+        Section(
+            "Agreement", [cards(headlines(summary)), _SCOPE, notices(summary["warnings"]), overview, method]
+        ),
         Section("Discharge", [_coverage_table(summary), _peak_table(summary), grid(charts)]),
         Section("Depth", [_depth_table(summary), _image(density, "Densities of depth at the sites")]),
     ]

@@ -16,6 +16,7 @@ from jaxshed.io.text import naming, read_text, suggest
 from jaxshed.io.units import parse_quantity, unit_size
 from jaxshed.physics.parameters import PARAMETERS
 from jaxshed.results.ground import KINDS, Ground
+from jaxshed.results.model_error_table import model_error_table, read_model_error
 from jaxshed.uncertainty.sources import Source
 
 FORMAT_VERSION = 1
@@ -25,6 +26,7 @@ _HEADER = """\
 # `covariance` is that of the logarithms of the values, in their order. For a parameter with an upper bound,
 # such as moisture_deficit, it is that of the logarithm of value / (bound − value).
 # `lower` and `upper` bound the 95 % interval, and are not read back.
+# `model_error` is how far the model misses storms that it was not fitted to. Runs add it to their bands.
 
 """
 
@@ -53,10 +55,13 @@ def parameters_text(parameters: Parameters, ground: Ground, about: Mapping[str, 
         name: {"knots": parameters.layout.lattices[name], "fine_cv": fine.cv, "fine_length_m": fine.length}
         for name, fine in parameters.unresolved.items()
     }
-    blocks = [tomli_w.dumps({"format_version": FORMAT_VERSION, "fit": dict(about)})]
+    about = {**about, **({"poor_fit": parameters.poor_fit} if parameters.poor_fit else {})}
+    blocks = [tomli_w.dumps({"format_version": FORMAT_VERSION, "fit": about})]
     blocks += [f"[[parameter]]\n{tomli_w.dumps(entry)}" for entry in entries]
     matrix = "".join(f"    {row},\n" for row in parameters.covariance.tolist())
     blocks.append(f"[errors]\ncovariance = [\n{matrix}]\n")
+    if parameters.model_error is not None:
+        blocks.append(tomli_w.dumps({"model_error": model_error_table(parameters.model_error)}))
     blocks.append(tomli_w.dumps({"ground": ground._asdict()} | ({"field": fields} if fields else {})))
     return _HEADER + "\n".join(blocks)
 
@@ -117,7 +122,12 @@ def _parameters(content: Mapping[str, Any]) -> Parameters:
     prior, fitted = np.transpose(values)
     relative = frozenset(entry["name"] for entry in entries if entry.get("relative"))
     unresolved = {name: Source(float(f["fine_cv"]), float(f["fine_length_m"])) for name, f in fields.items()}
-    return Parameters(Layout(tuple(terms), lattices), prior, fitted, covariance, relative, unresolved)
+    learnt: dict[str, Any] = {
+        "model_error": read_model_error(content["model_error"]) if "model_error" in content else None,
+        "poor_fit": str(content["fit"].get("poor_fit", "")),
+    }
+    layout = Layout(tuple(terms), lattices)
+    return Parameters(layout, prior, fitted, covariance, relative, unresolved, **learnt)
 
 
 def _pair(values: Any) -> tuple[int, int]:

@@ -54,6 +54,42 @@ def band_name(summary: Mapping[str, Any]) -> str:
     return "" if uncertainty["method"] == "none" else f"{uncertainty['level'] * 100:g} % band"
 
 
+def band_scope(summary: Mapping[str, Any]) -> str:
+    """One sentence on what the band covers, and on how many observed storms that was checked."""
+    if not band_name(summary):
+        return ""
+    error, unchecked = summary["uncertainty"].get("model_error"), "has been checked on no observed storm here"
+    if "model_error" not in summary["uncertainty"] and summary.get("conditioning", {}).get("factors"):
+        error = {"source": "stated", "share": summary["settings"]["uncertainty"]["model_error"]}
+    inputs = "the stated inputs" + " and the fitted parameters" * ("parameters" in summary["settings"])
+    if "grid" in summary["sites"]["outlet"]["peak_m3s"]["shares"]:
+        inputs = inputs.replace(" and", ",") + " and the cell size"
+    if not error or error.get("share") == 0:
+        return f"The band covers {inputs} only, not the model's own error, and {unchecked}."
+    if error["source"] == "stated":
+        return f"The band covers {inputs}, with a model error that is set at {100 * error['share']:g} %, and {unchecked}."
+    if error["source"] == "default":
+        return (
+            f"The band covers {inputs}, with a model error that is usual in other catchments and updated by "
+            f"the readings, and {unchecked}."
+        )
+    return f"The band covers {inputs}, and {fitted_scope(error)}."
+
+
+def fitted_scope(error: Mapping[str, Any]) -> str:
+    """The model's fitted error and the evidence for it, as the end of a sentence."""
+    text = "the model's own error too"
+    if not {"discharge", "depth"} & set(error["of"]):
+        text = f"the model's own error in {' and '.join(error['of'])} alone"
+    text += " (too small to tell from the gauges' noise)" * error["is_zero"]
+    storms, held = error["storms"], error["cross_validated_coverage"]
+    if storms == 1:
+        return f"{text}, as learnt from the one fitted storm and checked on no other"
+    if held is None:
+        return f"{text}, as learnt from {storms:,} observed storms that were each left out of the fit in turn"
+    return f"{text}, as checked on {storms:,} observed storms, where the 95 % band held {percent(held)} in cross-validation"
+
+
 def answers(summary: Mapping[str, Any], site: str) -> list[Answer]:
     """Peak, time of peak and volume at a site."""
     found, timeline = [], Timeline.of(summary)
@@ -79,6 +115,7 @@ def overview(summary: Mapping[str, Any]) -> str:
         band = f"  ({band_name(summary)} {answer.band})" if answer.band else ""
         lines.append(f"  {answer.label:<15} {answer.value} {answer.unit}".rstrip() + band)
     timing = summary["timing"]
+    lines += filter(None, [band_scope(summary)])
     lines.append(
         f"Uncertainty: {summary['uncertainty']['method']}. "
         f"Water balance error {abs(summary['water_balance']['relative_error']):.0e}. "

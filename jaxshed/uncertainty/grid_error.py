@@ -28,10 +28,10 @@ from jaxshed.runtime.cache import cached_jit
 from jaxshed.solvers.state import Maps, Series, WaterBalance
 from jaxshed.uncertainty.estimate import Estimate, Outputs
 from jaxshed.uncertainty.intervals import ratio
-from jaxshed.uncertainty.widening import rescaled
+from jaxshed.uncertainty.widening import with_source
 
-GRID, INPUTS = "grid", "inputs"
-"""Names among the `shares`. The second stands for all other sources, where the method cannot part them."""
+GRID = "grid"
+"""Its name among the `shares`."""
 
 # Tuned on the demo creek, Lucky Hills and Youwuzhen, each under three storms at 2, 4 and 8 times the pixel.
 # benchmarks/grid_error.py measures them.
@@ -60,23 +60,14 @@ def with_grid_error(
     estimate: Estimate, model: Model, coarseness: Coarseness, level: float, family: str
 ) -> Estimate:
     """The estimate with the grid's error in its bands, and among its `shares`."""
-    error = grid_error(estimate, model, coarseness)
-    wider = rescaled(estimate, jax.tree.map(lambda _: 1.0, error), error, level, family)
-
-    def share(std: Outputs) -> Outputs:
-        parts = (replace(outputs, maps=None) for outputs in (std, wider.std))
-        return jax.tree.map(lambda part, whole: ratio(part, whole) ** 2, *parts)
-
-    rest = share(estimate.std)
-    shares = {name: jax.tree.map(np.multiply, old, rest) for name, old in estimate.shares.items()}
-    shares = (shares or {INPUTS: rest}) | {GRID: share(error)}
-    warnings = estimate.warnings
+    wider = with_source(estimate, GRID, grid_error(estimate, model, coarseness), level, family)
+    shares, warnings = wider.shares, estimate.warnings
     if max(shares, key=lambda name: shares[name].peak[0]) == GRID:
         warnings += (
             f"The size of the cells is the largest source of uncertainty, with {shares[GRID].peak[0]:.0%} of "
             "the variance of the outlet's peak. A smaller terrain.cell_size would narrow the band.",
         )
-    return replace(wider, shares=shares, warnings=warnings)
+    return replace(wider, warnings=warnings)
 
 
 def grid_error(estimate: Estimate, model: Model, coarseness: Coarseness) -> Outputs:
@@ -106,7 +97,7 @@ def grid_error(estimate: Estimate, model: Model, coarseness: Coarseness) -> Outp
     by_cell = (np.bincount(cell, v, mean.max_depth.size) for v in (of_stores * volumes, volumes))
     of_cells = ratio(*by_cell).reshape(mean.max_depth.shape)
     top = series.discharge.argmax(0), np.arange(len(widths))
-    error = Outputs(
+    return Outputs(
         Series(
             np.hypot(flow, timing),
             at_sites * np.hypot(*through_time(series.depth)),
@@ -126,7 +117,6 @@ def grid_error(estimate: Estimate, model: Model, coarseness: Coarseness) -> Outp
         volume[-1],
         of_stores * mean.max_stored,
     )
-    return jax.tree.map(lambda found, like: np.abs(found).astype(like.dtype), error, estimate.std)
 
 
 def _lost_share(balance: WaterBalance) -> np.ndarray:

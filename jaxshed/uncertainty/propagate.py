@@ -29,6 +29,7 @@ from jaxshed.uncertainty.stages import run_model
 
 if TYPE_CHECKING:
     from jaxshed.observations.gauge import Gauge
+    from jaxshed.uncertainty.model_error.law import ModelError
 
 METHODS = ("auto", "first-order", "second-order", "paper", "monte-carlo", "none")
 
@@ -49,6 +50,7 @@ def propagate(
     map_times: Seconds | None = None,
     gauges: Sequence[Gauge] = (),
     progress: Progress | None = None,
+    model_error: ModelError | None = None,
 ) -> Estimate:
     """Simulate a flood, and give every output a mean, a standard deviation and a band.
 
@@ -68,6 +70,7 @@ def propagate(
         interval: "normal", "log-normal", "truncated-normal" or "distribution-free". "auto" takes the shape of
             the band from the runs where the method has several, and else is normal.
         gauges: The measurement rows of the method "paper".
+        model_error: A fit's `parameters.model_error`, to add to the bands. It cannot be traced.
     """
     if method not in METHODS:
         raise InputError(f"'{method}' is not a method. Choose from {', '.join(METHODS)}.")
@@ -85,14 +88,33 @@ def propagate(
             f'The method "{method}" cannot be traced by jit, vmap or grad. Give method="first-order", or '
             "call propagate outside the transformation."
         )
-    if method == "paper":
-        return _paper(model, uncertainty, plan, gauges, level, interval, progress)
+    if model_error is not None and is_transformed((space, plan)):
+        raise InputError(
+            "model_error cannot be traced by jit, vmap or grad. Leave it out, or call propagate outside the "
+            "transformation."
+        )
     columns = columns or default_columns(space)
     # The members of a single storm are cheap to repeat, and those of a long record are not.
     with resumable(model.is_continuous and can_extend(space, columns)):
-        if method == "monte-carlo":
-            return monte_carlo(space, plan, members, seed, level, interval, progress)
-        return _by_derivatives(space, plan, method, columns, seed, level, interval, progress)
+        if method == "paper":
+            estimate = _paper(model, uncertainty, plan, gauges, level, interval, progress)
+        elif method == "monte-carlo":
+            estimate = monte_carlo(space, plan, members, seed, level, interval, progress)
+        else:
+            estimate = _by_derivatives(space, plan, method, columns, seed, level, interval, progress)
+    return with_fitted_error(estimate, model_error, model, plan.sites, level, interval)
+
+
+def with_fitted_error(
+    estimate: Estimate, error: ModelError | None, model: Model, sites: Cells, level: float, family: str
+) -> Estimate:
+    """The estimate with any fitted error of the model. A run without uncertainty has no band to widen."""
+    if error is None or estimate.method == "none":
+        return estimate
+    from jaxshed.uncertainty.model_error.bands import with_model_error
+    from jaxshed.uncertainty.model_error.catchment import Catchment
+
+    return with_model_error(estimate, error, Catchment.of(model, sites), level, family)
 
 
 def _plain(model: Model, plan: Plan, progress: Progress | None, reason: str) -> Estimate:

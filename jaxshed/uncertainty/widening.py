@@ -10,6 +10,22 @@ from jaxshed.uncertainty.intervals import from_moments, ratio, score_of
 
 DEPTH_POWER = 0.6
 """By Manning's law, the relative error of a depth is this share of its discharge's."""
+INPUTS = "inputs"
+"""Among the `shares`, this stands for all the stated sources where the method cannot part them."""
+
+
+def with_source(estimate: Estimate, name: str, error: Outputs, level: float, family: str) -> Estimate:
+    """The estimate with one more independent `error` in its bands, and among its `shares`."""
+    error = jax.tree.map(lambda found, like: np.abs(found).astype(like.dtype), error, estimate.std)
+    wider = rescaled(estimate, jax.tree.map(lambda _: 1.0, error), error, level, family)
+
+    def share(std: Outputs) -> Outputs:
+        parts = (replace(outputs, maps=None) for outputs in (std, wider.std))
+        return jax.tree.map(lambda part, whole: ratio(part, whole) ** 2, *parts)
+
+    rest = share(estimate.std)
+    shares = {source: jax.tree.map(np.multiply, old, rest) for source, old in estimate.shares.items()}
+    return replace(wider, shares=(shares or {INPUTS: rest}) | {name: share(error)})
 
 
 def rescaled(estimate: Estimate, scale: Outputs, extra: Outputs, level: float, family: str) -> Estimate:
@@ -33,9 +49,10 @@ def rescaled(estimate: Estimate, scale: Outputs, extra: Outputs, level: float, f
     )
 
     def chance(name: str, before: Exceedance, normal: Exceedance) -> Exceedance:
-        """The old distribution, stretched about its mean as σ is, so that it keeps the band's skew."""
+        """The old distribution, stretched as σ is, keeps its skew for its share of the variance."""
         centre, shrink = getattr(mean, name), ratio(getattr(estimate.std, name), getattr(std, name))
-        return lambda limit: np.where(shrink > 0, before(centre + shrink * (limit - centre)), normal(limit))
+        kept = np.minimum(shrink * getattr(scale, name), 1) ** 2
+        return lambda limit: kept * before(centre + shrink * (limit - centre)) + (1 - kept) * normal(limit)
 
     def stored(score: float) -> np.ndarray:
         assert estimate.stored_quantiles is not None

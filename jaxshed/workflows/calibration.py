@@ -1,6 +1,7 @@
 """From cases to a fit, and from a fit to its summary."""
 
 from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
 import jax
@@ -10,8 +11,9 @@ from jaxshed.case.case import Case, Noise, Site
 from jaxshed.case.footprint import inputs_need
 from jaxshed.case.limits import check_need
 from jaxshed.errors import InputError
-from jaxshed.inference.calibration.calibrate import Fit, calibrate
+from jaxshed.inference.calibration.calibrate import calibrate
 from jaxshed.inference.calibration.events import Event, Total, quantity
+from jaxshed.inference.calibration.fit import Fit
 from jaxshed.inference.calibration.footprint import calibrating
 from jaxshed.inference.calibration.objectives import Loss
 from jaxshed.inference.calibration.patterns import Classes
@@ -22,7 +24,9 @@ from jaxshed.results.ground import Ground
 from jaxshed.results.summary import versions
 from jaxshed.results.text import run_name
 from jaxshed.runtime.need import Need
+from jaxshed.uncertainty.model_error.law import ModelError
 from jaxshed.uncertainty.sources import Uncertainty
+from jaxshed.workflows.cross_validation import cross_validation_summary
 from jaxshed.workflows.fitted import classes_of_cells, classes_within
 from jaxshed.workflows.gauges import gauges_of
 
@@ -126,6 +130,11 @@ def _agree(one: Case, other: Case, name: str) -> bool:
     return a is b if a is None or b is None else a.length == b.length and np.array_equal(a.cv, b.cv)
 
 
+def _model_error(error: ModelError) -> dict[str, Any]:
+    laws = {name: asdict(law) | {"within_storm": law.within_storm} for name, law in error.laws.items()}
+    return error.summary | laws
+
+
 def summarise_fit(fit: Fit, cases: Sequence[Case]) -> dict[str, Any]:
     """The content of calibration.json. Values are in SI."""
     parameters, names = fit.parameters, event_names(cases)
@@ -163,11 +172,16 @@ def summarise_fit(fit: Fit, cases: Sequence[Case]) -> dict[str, Any]:
         ],
         "correlation": parameters.correlation.round(4).tolist(),
         "statements": list(fit.statements),
-        "warnings": [*case_warnings(cases), *fit.warnings],
+        "warnings": list(
+            dict.fromkeys(filter(None, [parameters.poor_fit, *case_warnings(cases), *fit.warnings]))
+        ),
         "history": [list(map(float, values)) for values in fit.history],
         "records": records,
         "totals": totals,
         "total_scores": total_scores,
         "total_error_m": fit.total_error,
+        "poor_fit": parameters.poor_fit or None,
+        "model_error": parameters.model_error and _model_error(parameters.model_error),
+        "cross_validation": fit.cross_validation and cross_validation_summary(fit.cross_validation, names),
         "versions": versions(),
     }

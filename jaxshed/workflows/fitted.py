@@ -48,7 +48,7 @@ def classes_within(case: Case) -> dict[str, ClassPatches]:
 
 
 def with_parameters(case: Case, path: str | os.PathLike[str]) -> Case:
-    """The case with the values of a parameters.toml, and with their covariance in place of their priors.
+    """The case with the values of a parameters.toml, their covariance, and the model's fitted error.
 
     Values that were fitted on averaged cells suit only those. A case that has sub-grid terrain by default is
     then loaded again without it, and gets a warning.
@@ -78,12 +78,14 @@ def with_parameters(case: Case, path: str | os.PathLike[str]) -> Case:
         if status != "converged":
             notices.append(f'the fit\'s status is "{status}", so better parameters may exist.')
         notices += [*_grid_warnings(case, ground, here), *_warnings(case, parameters, classes, ground, here)]
+        poor = [f"{path.name}: {parameters.poor_fit}"] * bool(parameters.poor_fit)
         fitted = replace(
             case,
             model=parameters.apply(case.model, classes),
             uncertainty=parameters.uncertainty(case.model, case.uncertainty, classes),
             method=case.settings["uncertainty"]["method"],
-            warnings=(*case.warnings, *(f"{path.name}: {text}" for text in notices)),
+            fitted_error=parameters.model_error,
+            warnings=(*poor, *case.warnings, *(f"{path.name}: {text}" for text in notices)),
             settings={**case.settings, "parameters": os.fspath(path)},
         )
         return as_loaded(case, replace(fitted, memory=whole(run_need(fitted))))

@@ -18,13 +18,16 @@ from jaxshed.results.datasets import depth_levels, fields_dataset, series_datase
 from jaxshed.results.fine_drawing import draw_fine_maps, fine_summary, pixel_depths
 from jaxshed.results.results import Results
 from jaxshed.results.summary import summarise
+from jaxshed.results.text import band_scope
 from jaxshed.runtime.progress import progress_bar
 from jaxshed.runtime.snapshots import SNAPSHOTS
 from jaxshed.runtime.store import using_store
 from jaxshed.runtime.timing import Timing, timed
 from jaxshed.uncertainty.estimate import Estimate
 from jaxshed.uncertainty.grid_error import Coarseness, with_grid_error
-from jaxshed.uncertainty.propagate import propagate
+from jaxshed.uncertainty.model_error.default import DefaultShare
+from jaxshed.uncertainty.model_error.law import ModelError
+from jaxshed.uncertainty.propagate import propagate, with_fitted_error
 from jaxshed.workflows.checkpoints import Store
 from jaxshed.workflows.records import with_room
 from jaxshed.workflows.resume import event_of, resumed
@@ -46,7 +49,7 @@ def run(
 ) -> Results:
     """Simulate a case, propagate its uncertainty, and condition it on its gauges.
 
-    With sub-grid terrain, the bands also hold the error of the grid.
+    The bands also hold any fitted error of the model and, with sub-grid terrain, the error of the grid.
 
     Args:
         case: What `load_case` returns.
@@ -79,6 +82,8 @@ def assemble(case: Case, estimate: Estimate, timing: Timing) -> Results:
     """Give an estimate its names, units and coordinates."""
     with jax.enable_x64(case.precision == "float64"):
         summary, series = summarise(case, estimate, timing), series_dataset(case, estimate)
+        summary["uncertainty"]["model_error"] = _model_error_summary(case, estimate)
+        summary["uncertainty"]["covers"] = band_scope(summary)
         if _is_gauged(case):
             from jaxshed.workflows.gauges import gauge_summary, gauge_variables
 
@@ -103,13 +108,36 @@ def propagation_options(case: Case, progress: Callable[[float], None] | None) ->
 
 def _estimate(case: Case, progress: Callable[[float], None] | None) -> Estimate:
     arguments = with_room(case.model), case.uncertainty, case.times
-    options = propagation_options(case, progress)
+    options, fitted = propagation_options(case, progress), _fitted_error(case)
     if not _is_gauged(case):
-        return propagate(*arguments, **options)
+        return propagate(*arguments, **options, model_error=fitted)
     from jaxshed.inference.assimilation.condition import condition
     from jaxshed.workflows.gauges import gauges_of
 
-    return condition(*arguments, gauges_of(case), model_error=case.model_error, **options)
+    if isinstance(case.model_error, DefaultShare):
+        return condition(*arguments, gauges_of(case), model_error=fitted, **options)
+    estimate = condition(*arguments, gauges_of(case), model_error=case.model_error, **options)
+    if _is_corrected(estimate):
+        return estimate
+    return with_fitted_error(estimate, fitted, case.model, case.cells, case.level, case.interval)
+
+
+def _fitted_error(case: Case) -> ModelError | None:
+    return case.fitted_error if case.model_error else None
+
+
+def _is_corrected(estimate: Estimate) -> bool:
+    return getattr(estimate, "errors", None) is not None
+
+
+def _model_error_summary(case: Case, estimate: Estimate) -> dict[str, Any] | None:
+    """Where the model's error in the bands comes from, if they have any."""
+    is_corrected, fitted = _is_corrected(estimate), _fitted_error(case)
+    if is_corrected and not isinstance(case.model_error, DefaultShare):
+        return {"source": "stated", "share": case.model_error}
+    if fitted is None or estimate.method == "none":
+        return {"source": "default"} if is_corrected else None
+    return {"source": "fitted", **fitted.summary}
 
 
 def _with_grid_error(case: Case, estimate: Estimate) -> Estimate:

@@ -16,14 +16,23 @@ from jaxshed.uncertainty.estimate import Estimate, Outputs
 from jaxshed.uncertainty.intervals import ratio
 from jaxshed.uncertainty.widening import DEPTH_POWER, rescaled
 
-MODEL_ERROR = 0.03
-"""The share of the flow by which a fitted model is taken to err, even where it fits within the noise."""
-
 
 def narrowed(estimate: Estimate, before: Outputs, after: Outputs, level: float, family: str) -> Estimate:
     """Shrink each σ and band as the first-order variance shrinks from `before` to `after`. The mean stays."""
     scale = jax.tree.map(lambda a, b: np.sqrt(1 - np.clip(ratio(a - b, a), 0, 1)), before, after)
     return rescaled(estimate, scale, jax.tree.map(np.zeros_like, scale), level, family)
+
+
+def nearby_misfit(check: GaugeCheck, run: Solution) -> np.ndarray:
+    """At each reading that is used, by how much more than their noise `run` misses the five nearest."""
+    return np.sqrt(np.maximum(uniform_filter1d(_excess(check, run)[0], 5, mode="nearest"), 0))
+
+
+def _excess(check: GaugeCheck, run: Solution) -> tuple[np.ndarray, np.ndarray]:
+    """The squared misses less the noise's variance, if the model misses this gauge; and the flood's size."""
+    gauge = check.trusted
+    size = typical(gauge, predicted := read(gauge, run.times, run.series))
+    return check.is_missed * ((gauge.values - predicted) ** 2 - reading_std(gauge, size) ** 2), size
 
 
 def widened(
@@ -35,7 +44,7 @@ def widened(
     level: float,
     family: str,
 ) -> Estimate:
-    """Multiply each σ by `factor`, and add the model's own error: `model_error`, and any misfit.
+    """Multiply each σ by `factor`, and add the share `model_error` of the flow, and the misfit of `checks`.
 
     That error has variance ρ² × value × peak, since a flood that is mistimed errs most, for its size, on its
     limbs. At a gauge it is at least the local excess residual, held constant after the last reading.
@@ -45,14 +54,11 @@ def widened(
         gauge = check.trusted
         if gauge.values is None or not len(gauge.values):
             continue
-        predicted = read(gauge, times, run.series)
-        size = typical(gauge, predicted)
-        excess = check.is_missed * ((gauge.values - predicted) ** 2 - reading_std(gauge, size) ** 2)
+        excess, size = _excess(check, run)
         power = 1 if gauge.measures == "discharge" else DEPTH_POWER
         squares.append(ratio(max(excess.sum(), 0), size.sum() * size.max()) / power**2)
-        nearby = np.maximum(uniform_filter1d(excess, 5, mode="nearest"), 0)
-        local.append((gauge, np.sqrt(np.interp(times, gauge.times, nearby, left=0))))
-    flow = float(np.sqrt(np.mean(squares) + model_error**2)) if squares else 0.0
+        local.append((gauge, np.interp(times, gauge.times, nearby_misfit(check, run) ** 2, left=0) ** 0.5))
+    flow = float(np.sqrt(np.mean(squares or [0.0]) + model_error**2))
     if not flow and factor <= 1:
         return estimate
 

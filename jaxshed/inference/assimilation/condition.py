@@ -10,8 +10,9 @@ import numpy as np
 
 from jaxshed.errors import InputError, NumericalError
 from jaxshed.inference.assimilation.assimilate import Analysis, Assimilation, LinearisedObservations
-from jaxshed.inference.assimilation.bands import MODEL_ERROR, narrowed, widened
+from jaxshed.inference.assimilation.bands import narrowed
 from jaxshed.inference.assimilation.findings import input_factors, too_coarse
+from jaxshed.inference.assimilation.innovations import Corrected, with_forecast_error
 from jaxshed.inference.assimilation.past import LinearPast
 from jaxshed.inference.assimilation.posterior import Centre, ConditionedSpace, gauge_factor
 from jaxshed.inference.assimilation.sampler import ConditionedSecondOrder, PosteriorSampler
@@ -30,8 +31,11 @@ from jaxshed.uncertainty.ensemble import portion
 from jaxshed.uncertainty.estimate import Estimate
 from jaxshed.uncertainty.linear.covariance_factor import CovarianceFactor, can_extend, default_columns
 from jaxshed.uncertainty.linear.first_order import batch_size, first_order, linearise_at
+from jaxshed.uncertainty.model_error.catchment import Catchment
+from jaxshed.uncertainty.model_error.default import MODEL_ERROR
+from jaxshed.uncertainty.model_error.law import ModelError
 from jaxshed.uncertainty.monte_carlo import monte_carlo
-from jaxshed.uncertainty.propagate import propagate
+from jaxshed.uncertainty.propagate import propagate, with_fitted_error
 from jaxshed.uncertainty.sources import Uncertainty
 from jaxshed.uncertainty.space import ErrorSpace
 
@@ -68,7 +72,7 @@ def condition(
     seed: int = 0,
     level: float = 0.95,
     interval: str = "auto",
-    model_error: float = MODEL_ERROR,
+    model_error: float | ModelError | None = MODEL_ERROR,
     solver: AbstractSolver | None = None,
     sites: Cells = (),
     map_times: Seconds | None = None,
@@ -78,8 +82,11 @@ def condition(
 
     Readings correct the rain and the parameters, and so the flood in every cell and at every time. A gauge
     without values narrows σ and leaves the mean. The method "paper" uses the gauges' times and noise only,
-    and "none" cannot use them at all; both say so in `warnings`. Readings pin the inputs down so well that
-    the model's own error counts, so the bands then include `model_error`, as a share of the flow.
+    and "none" cannot use them at all; both say so in `warnings`.
+
+    Readings pin the inputs down so well that the model's own error is most of a forecast's band. By default
+    it is one that is usual in observed storms. The readings update it, and it grows with the lead time.
+    Give `fit.parameters.model_error` to start from a fit's instead, or a number for a fixed share of the flow.
     """
     plan = make_plan(model, times, solver, sites, map_times)
     if is_transformed((model, plan, [source.cv for source in uncertainty.sources.values()])):
@@ -113,10 +120,10 @@ class Assimilator:
     seed: int = 0
     level: float = 0.95
     interval: str = "auto"
-    model_error: float = MODEL_ERROR
+    model_error: float | ModelError | None = MODEL_ERROR
 
     def __post_init__(self) -> None:
-        if not 0 <= self.model_error <= 1:
+        if not (isinstance(self.model_error, ModelError | None) or 0 <= self.model_error <= 1):
             raise InputError(f"model_error is {self.model_error}. Give a share of the flow, from 0 to 1.")
 
     @property
@@ -220,7 +227,12 @@ class Assimilator:
         warnings = [warning for check in checks for warning in check.warnings]
         if update.information.sum() < 1e-6:
             warnings.append("The gauges narrow nothing: in the nominal run, no error changes what they read.")
-        return self._uncorrected(replace(estimate, runs=prior.runs + 2), warnings, prior=prior, gauges=checks)
+        return self._uncorrected(
+            replace(estimate, runs=prior.runs + 2),
+            warnings,
+            prior=self._with_fitted_error(prior),
+            gauges=checks,
+        )
 
     def _correct(
         self,
@@ -245,7 +257,9 @@ class Assimilator:
         model, run = conditioned.conditioned_model, linear.solution
         factors = input_factors(space, model, float(np.asarray(self.plan.times)[-1]))
         excess = prior_misfit(analysis.coefficients, update.variance_reduction.sum())
-        estimate = widened(estimate, run, checks, excess, self.model_error, self.level, self.interval)
+        found = Corrected(run, checks, float(update.variance_reduction.sum()), excess)
+        options = self.model_error, self._catchment, self.level, self.interval
+        estimate = with_forecast_error(estimate, found, *options)
         warnings = [*estimate.warnings, *(warning for check in checks for warning in check.warnings)]
         warnings += [too_coarse(check.trusted, run) for check in checks]
         if excess > 1:
@@ -263,7 +277,7 @@ class Assimilator:
             nominal=prior.nominal,
             warnings=tuple(filter(None, warnings)),
             runs=prior.runs + analysis.runs + estimate.runs,
-            prior=prior,
+            prior=self._with_fitted_error(prior),
             model=model,
             run=run,
             gauges=checks,
@@ -286,7 +300,14 @@ class Assimilator:
 
     def _uncorrected(self, estimate: Estimate, warnings: Sequence[str], **rest: Any) -> Conditioned:
         rest = {"prior": None, "model": self.model, "run": estimate.nominal} | rest
-        return _extended(estimate, warnings=(*estimate.warnings, *warnings), **rest)
+        return _extended(self._with_fitted_error(estimate), warnings=(*estimate.warnings, *warnings), **rest)
+
+    def _catchment(self) -> Catchment:
+        return Catchment.of(self.model, self.plan.sites)
+
+    def _with_fitted_error(self, estimate: Estimate) -> Estimate:
+        error = self.model_error if isinstance(self.model_error, ModelError) else None
+        return with_fitted_error(estimate, error, self.model, self.plan.sites, self.level, self.interval)
 
 
 def _extended(estimate: Estimate, **changes: Any) -> Conditioned:

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from jaxshed.inference.calibration.calibrate import choose_search
 from jaxshed.inference.calibration.events import Event, observed_values, same_shapes
 from jaxshed.inference.calibration.objectives import Loss
 from jaxshed.inference.calibration.patterns import Classes, choose_layout
 from jaxshed.inference.calibration.predictions import Passes, plan_of
+from jaxshed.inference.calibration.search import choose_search
 from jaxshed.runtime.need import Need
 from jaxshed.runtime.sharding import workers_for
 from jaxshed.uncertainty.sources import Uncertainty

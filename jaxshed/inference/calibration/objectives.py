@@ -47,9 +47,17 @@ class SquaredLoss(eqx.Module):
     @eqx.filter_jit
     def information(self, simulated: Values, jacobian: Float[Any, "observed n"]) -> Float[Array, "n n"]:
         """Jᵀ R⁻¹ J, with the noise R at its present size."""
+        rows = self.whitened(simulated, jacobian)[1]
+        return jnp.matmul(rows.T, rows, precision="highest")
+
+    @eqx.filter_jit
+    def whitened(
+        self, simulated: Values, jacobian: Float[Any, "observed n"]
+    ) -> tuple[Float[Array, " residuals"], Float[Array, "residuals n"]]:
+        """The residuals and their derivatives, in units of the noise at its present size."""
         rows = jax.vmap(lambda column: jax.jvp(self.residuals, (simulated,), (column,))[1], 1)(jacobian)
-        rows = rows / self.inflation(simulated)[self.group]
-        return jnp.matmul(rows, rows.T, precision="highest")
+        inflation = self.inflation(simulated)[self.group]
+        return self.residuals(simulated) / inflation, (rows / inflation).T
 
     def _squares(self, simulated: Values) -> Float[Array, " groups"]:
         return jax.ops.segment_sum(self.residuals(simulated) ** 2, self.group, len(self.explained))

@@ -14,6 +14,7 @@ from jaxshed.numerics.arrays import as_float
 from jaxshed.physics.model import Model
 from jaxshed.physics.parameters import PARAMETERS
 from jaxshed.uncertainty.intervals import score_of
+from jaxshed.uncertainty.model_error.law import ModelError
 from jaxshed.uncertainty.sources import Factor, Source, Uncertainty
 
 PerTerm = Float[np.ndarray, " terms"]
@@ -33,6 +34,9 @@ class Parameters:
         relative: The parameters that belong to an event and not to the ground. They carry over as a factor
             on a model's own value. The others replace it.
         unresolved: For each smooth field, the part of its prior error that is too fine to be fitted.
+        model_error: What the fit learnt of the model's own error, for `propagate` and `condition`. It is
+            None for an unfinished fit, and for one that release 0.1.0 saved.
+        poor_fit: The warning that goes with these values, if they follow their storms poorly.
     """
 
     layout: Layout
@@ -41,6 +45,8 @@ class Parameters:
     covariance: Float[np.ndarray, "terms terms"]
     relative: frozenset[str] = frozenset()
     unresolved: Mapping[str, Source] = field(default_factory=dict)
+    model_error: ModelError | None = field(default=None, kw_only=True)
+    poor_fit: str = field(default="", kw_only=True)
 
     @property
     def terms(self) -> tuple[Term, ...]:

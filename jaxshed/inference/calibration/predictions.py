@@ -1,5 +1,6 @@
 """What the gauges would read in every event, as one vector, and its derivatives in the fitted variables."""
 
+import copy
 import functools
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -99,6 +100,17 @@ class Predictions:
         self._ends = np.cumsum([len(run.gains) for run in self._runs])
         self._tick, self._compiled, self.size = tick, set[str](), root.shape[1]
         self._passes = Passes(self._runs[0].member.model, self._runs[0].plan, self.size)
+
+    def only(self, rows: np.ndarray) -> "Predictions":
+        """Those of some of the observed values. An event with none of them is not run."""
+        some, parts = copy.copy(self), np.split(rows, self._ends[:-1])
+        some._runs = [
+            run._replace(picks=run.picks[:, part], gains=run.gains[part])
+            for run, part in zip(self._runs, parts, strict=True)
+            if part.any()
+        ]
+        some._ends = np.cumsum([len(run.gains) for run in some._runs])
+        return some
 
     def values(self, point: Point) -> Values:
         def simulate(run: _Run, _: slice) -> np.ndarray:

@@ -10,7 +10,7 @@ from jaxshed.report.run.map_sections import MapSheets, attribution, depth_maps, 
 from jaxshed.report.run.site_sections import hydrographs, scores
 from jaxshed.report.run.storm_section import storms
 from jaxshed.results.results import Results
-from jaxshed.results.text import answers, band_name, number, percent
+from jaxshed.results.text import answers, band_name, band_scope, number, percent
 from jaxshed.results.timeline import duration
 from jaxshed.solvers.state import WaterBalance
 
@@ -46,7 +46,7 @@ def answer(summary: Mapping[str, Any]) -> Section:
         large, _, small = f"{value} {unit}".strip().partition(" ")
         figures.append((label, large, small, ends and f"{band}: {ends}"))
     note = method(summary) if band else "No uncertainty was propagated, so these figures have no bands."
-    parts = [cards(figures), notices(summary["warnings"]), note]
+    parts = [cards(figures), *filter(None, [band_scope(summary)]), notices(summary["warnings"]), note]
     outlet, warm_up = summary["sites"]["outlet"], summary.get("warm_up_s", 0)
     if outlet["peak_m3s"]["mean"] > 0 and outlet["peak_time_s"]["mean"] < warm_up:
         parts.append("The peak falls in the warm-up, where the flow still depends on the state at the start.")

@@ -169,5 +169,6 @@ def source_label(source: str) -> str:
         "manning": "Manning's n",
         "factor": "Fitted or supplied covariance",
         "grid": "Cell size",
+        "model": "The model's own error",
     }
     return special.get(source, str(source).replace("_", " ").capitalize())
