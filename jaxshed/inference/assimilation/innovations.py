@@ -4,7 +4,7 @@ At a gauge the error is a first-order autoregressive process. With ρ = exp(−�
 the nearest reading, its variance is ρ² times the square of the miss there, plus (1 − ρ²) σ².
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxshed.inference.assimilation.bands import nearby_misfit, widened
 from jaxshed.inference.model_error.likelihood import Residuals, correlation_time, most_probable
+from jaxshed.inference.model_error.storms import storm_starts
 from jaxshed.observations.gauge import Gauge
 from jaxshed.observations.noise import reading_std
 from jaxshed.observations.quality_control import GaugeCheck
@@ -26,8 +27,9 @@ from jaxshed.uncertainty.model_error.default import MODEL_ERROR, DefaultShare
 from jaxshed.uncertainty.model_error.law import FLOWS, SIZES, ErrorLaw, ModelError, student_factor
 from jaxshed.uncertainty.widening import with_source
 
-_USUAL_FREEDOM = 4.0
-"""The usual law counts as this many independent readings. It is a judgement."""
+_USUAL_FREEDOM = 3.0
+"""The usual law counts as this many independent readings. Tuned on forecasts at Ganspoel, Youwuzhen and
+Huagrahuma."""
 _FLOOR_GUESS, _FLOOR_SPREAD = 0.01, 2.0
 """A law without a floor may gain one. The first guess is this share of the readings, give or take e²."""
 _MOST_SEEN = 0.9
@@ -83,47 +85,105 @@ def with_forecast_error(
 def _error(
     estimate: Estimate, corrected: Corrected, fitted: ModelError | None, catchment: Catchment, level: float
 ) -> Outputs:
-    """σ of every output. A `fitted` error of zero gives way to the usual one if the model misses a gauge."""
+    """σ of every output: the error that the readings show, and that of storms which they have not seen."""
     run, checks, informed, _ = corrected
-    checks = [check for check in checks if check.trusted.values is not None and check.used.any()]
-    flows = [check for check in checks if check.gauge.measures in FLOWS]
-    laws, law = laws_of(fitted) if fitted else {}, fitted.law("discharge") if fitted else None
-    freedom = fitted.freedom if fitted else _USUAL_FREEDOM
-    if law is None or (law.is_zero and any(check.is_missed for check in flows)):
-        laws, freedom = laws | dict.fromkeys(FLOWS, ErrorLaw.usual(catchment.response_time)), _USUAL_FREEDOM
+    checks = [
+        c for c in checks if c.gauge.measures in FLOWS and c.trusted.values is not None and c.used.any()
+    ]
+    before, freedom = _prior_laws(fitted, run, checks, catchment)
     updates = {
-        name: _updated(name, laws[name], freedom, group, run, informed, catchment)
+        name: _updated(name, before[name], freedom, group, run, informed, catchment)
         for name in FLOWS
-        if (group := [check for check in flows if check.gauge.measures == name])
+        if (group := [check for check in checks if check.gauge.measures == name])
     }
+    laws = dict(before)
     for name, other in zip(FLOWS, FLOWS[::-1], strict=True):
         if name in updates:
             laws[name] = updates[name].law
-        elif other in updates and not (fitted and name in fitted.laws and laws[name] is fitted.laws[name]):
+        elif other in updates and not (fitted and before[name] is fitted.laws.get(name)):
             laws[name] = updates[other].law.borrowed
-    freedom = max((update.freedom for update in updates.values()), default=freedom)
+    factor = student_factor(max((update.freedom for update in updates.values()), default=freedom), level)
+    shown = _shown(estimate, run, checks, laws, catchment, factor)
+    to_come, factor = (
+        _to_come(estimate, checks, before, laws, freedom, catchment),
+        student_factor(freedom, level),
+    )
+    return jax.tree.map(lambda one, other: np.hypot(one, factor * other), shown, to_come)
 
+
+def _prior_laws(
+    fitted: ModelError | None, run: Solution, checks: Sequence[GaugeCheck], catchment: Catchment
+) -> tuple[dict[str, ErrorLaw], float]:
+    """The laws before any reading, and their degrees of freedom.
+
+    A `fitted` error of zero gives way to the usual one if the model now misses a gauge.
+    """
+    laws = laws_of(fitted) if fitted else {}
+    if (
+        fitted
+        and "discharge" in laws
+        and not (laws["discharge"].is_zero and any(c.is_missed for c in checks))
+    ):
+        return laws, fitted.freedom
+    has_base_flow = run.series.saturation is not None
+    runoff = has_base_flow * float(np.mean(run.series.discharge[:, 0])) / catchment.area
+    return laws | dict.fromkeys(FLOWS, ErrorLaw.usual(catchment.response_time, runoff)), _USUAL_FREEDOM
+
+
+def _shown(
+    estimate: Estimate,
+    run: Solution,
+    checks: Sequence[GaugeCheck],
+    laws: Mapping[str, ErrorLaw],
+    catchment: Catchment,
+    factor: float,
+) -> Outputs:
+    """The error by the updated `laws`, times `factor`. Near a reading it is the miss there."""
     times, law = np.asarray(run.times, float), laws["discharge"]
-    kept = [np.exp(-_lead(check.trusted, times) / law.correlation_time) for check in flows]
+    kept = [np.exp(-_lead([check], times) / laws[check.gauge.measures].correlation_time) for check in checks]
     elsewhere = np.sqrt(1 - (min(law.storm_to_storm, _MOST_SEEN) * np.max([0 * times, *kept], 0)) ** 2)
     at_sites = np.repeat(elsewhere[:, None], run.series.discharge.shape[1], 1)
-    misses = [nearby_misfit(check, run) for check in flows]
-    for check, rho, miss in zip(flows, kept, misses, strict=True):
-        gauge = check.trusted
-        std = _residuals(gauge, run, laws[gauge.measures], catchment).std(
-            gauge.measures, laws[gauge.measures]
-        )
+    misses = [nearby_misfit(check, run) for check in checks]
+    for check, rho, miss in zip(checks, kept, misses, strict=True):
+        gauge, own = check.trusted, laws[check.gauge.measures]
+        std = _residuals(gauge, run, own, catchment).std(gauge.measures, own)
         score = np.interp(times, gauge.times, np.minimum(ratio(miss, std), _MOST_SCORE))
         at_sites[:, gauge.site] = np.sqrt(1 - rho**2 + (rho * score) ** 2)
-    factor = student_factor(freedom, level)
     error = model_error_std(estimate, laws, catchment, Unseen(at_sites, elsewhere))
     error = jax.tree.map(lambda std: factor * std, error)
-    for check, rho, miss in zip(flows, kept, misses, strict=True):
+    for check, rho, miss in zip(checks, kept, misses, strict=True):
         at_gauge = getattr(error.series, check.gauge.measures)[:, check.gauge.site]
         at_gauge[:] = np.maximum(at_gauge, rho * np.interp(times, check.trusted.times, miss))
-    return replace(
-        error,
-        peak=np.maximum(error.peak, law.peak_std(estimate.mean.series.discharge, error.series.discharge)),
+    peak = law.peak_std(estimate.mean.series.discharge, error.series.discharge)
+    return replace(error, peak=np.maximum(error.peak, peak))
+
+
+def _to_come(
+    estimate: Estimate,
+    checks: Sequence[GaugeCheck],
+    before: Mapping[str, ErrorLaw],
+    laws: Mapping[str, ErrorLaw],
+    freedom: float,
+    catchment: Catchment,
+) -> Outputs:
+    """What varies from storm to storm comes back over the time `lag`, however well the readings were fitted.
+
+    The corrected inputs have hidden it from them. Only many storms can show that it is small.
+    """
+    times = np.asarray(estimate.nominal.times, float)
+    read = np.concatenate([times[:1], *(check.trusted.times for check in checks)])
+    share = (freedom / (freedom + len(storm_starts(catchment.rain, read)))) ** 0.5
+
+    def hidden(old: ErrorLaw, new: ErrorLaw) -> ErrorLaw:
+        lost = {name: max(getattr(old, name) ** 2 - getattr(new, name) ** 2, 0) ** 0.5 for name in SIZES}
+        return replace(
+            old, peak_time=0.0, **{name: share * old.storm_to_storm * lost[name] for name in SIZES}
+        )
+
+    back = np.sqrt(-np.expm1(-2 * _lead(checks, times) / before["discharge"].lag)).clip(1e-3)
+    unseen = Unseen(np.broadcast_to(back[:, None], estimate.mean.series.discharge.shape), back)
+    return model_error_std(
+        estimate, {name: hidden(before[name], laws[name]) for name in laws}, catchment, unseen
     )
 
 
@@ -180,7 +240,8 @@ def _residuals(gauge: Gauge, run: Solution, law: ErrorLaw, catchment: Catchment)
     )
 
 
-def _lead(gauge: Gauge, times: np.ndarray) -> np.ndarray:
-    """The time to the nearest reading."""
-    after = np.searchsorted(gauge.times, times).clip(0, len(gauge.times) - 1)
-    return np.minimum(np.abs(gauge.times[after] - times), np.abs(gauge.times[(after - 1).clip(0)] - times))
+def _lead(checks: Sequence[GaugeCheck], times: np.ndarray) -> np.ndarray:
+    """The time to the nearest reading that is used."""
+    read = np.sort(np.concatenate([[-np.inf, np.inf], *(check.trusted.times for check in checks)]))
+    after = np.searchsorted(read, times)
+    return np.minimum(read[after] - times, times - read[after - 1])

@@ -73,12 +73,23 @@ class ErrorLaw:
     peak_time: float
 
     @classmethod
-    def usual(cls, response_time: float) -> "ErrorLaw":
-        """For a catchment of which nothing is known: the medians that benchmarks/observed.py prints.
+    def usual(cls, response_time: float, runoff: float = 0.0) -> "ErrorLaw":
+        """For a catchment of which nothing is known. `runoff` is its mean rate, if it has base flow.
 
-        They are of the fits to Huagrahuma, Youwuzhen, Lucky Hills and Ganspoel.
+        These are the rounded medians of the four fits in benchmarks/observed.py to Huagrahuma, Youwuzhen
+        and Lucky Hills.
         """
-        return cls(0.17, 0.15, 0.0, 4 * response_time, 0.7, 2 * response_time, 1.0, 1.4, 0.6 * response_time)
+        return cls(
+            flow_share=0.15,
+            rain_share=0.15,
+            floor=0.25 * runoff,
+            lag=4 * response_time,
+            storm_to_storm=0.8,
+            correlation_time=0.6 * response_time,
+            volume=1.0,
+            peak=1.4,
+            peak_time=0.6 * response_time,
+        )
 
     @property
     def is_zero(self) -> bool:
