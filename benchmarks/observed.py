@@ -2,7 +2,7 @@
 
     JAXSHED_DATA=... python benchmarks/observed.py FOLDER [STUDY ...]
 
-It prints the rows of docs/evidence.md, and each fit's error law. A fit that FOLDER already holds is used again.
+It prints the rows of docs/evidence.md and each fit's error law. A fit that FOLDER holds is used again.
 All the studies take about an hour and a half on one core. observed_cases.py credits the data.
 """
 
@@ -107,7 +107,7 @@ def youwuzhen_storms(folder):
 
 
 def lucky_hills(folder):
-    """In mm. The lumped model's band is of its residuals, since it often makes no runoff to take a ratio to."""
+    """In mm. The lumped model often makes no runoff, so its band is of residuals and not of ratios."""
     early, later = observed_cases.lucky_hills(folder)
     fit(early, folder)
     cases = [load_case(path) for path in early + later]

@@ -1,4 +1,4 @@
-"""Fit two wet catchments on the first part of their records, and predict the rest, at default settings.
+"""Time the fits and runs of two wet catchments, at default settings. observed.py scores their predictions.
 
     JAXSHED_DATA=... python benchmarks/wet_catchments.py FOLDER {fit,predict,length,cells} [CATCHMENT ...]
 
@@ -54,35 +54,7 @@ def fit(case, folder):
 
 def predict(case, folder):
     bare, out = without_readings(case, folder), folder / "prediction"
-    found = {"run_s": command("run", bare, "--parameters", folder / "fit/parameters.toml", "--out", out)}
-    loaded = load_case(case)
-    site = loaded.sites[0]
-    times, values = site.readings.times, site.readings.values
-    flows = {
-        name: np.interp(times, loaded.times, outflow(out, name))
-        for name in ("nominal", "mean", "lower", "upper")
-    }
-    inside = (flows["lower"] <= values) & (values <= flows["upper"])
-    fitted = (times >= loaded.warm_up) & (times <= site.until)
-    for period, chosen in (("fitted", fitted), ("later", (times > site.until) & (times <= loaded.times[-1]))):
-        scores = {
-            f"nse_{name}": float(nse(flows[name][chosen], values[chosen])) for name in ("nominal", "mean")
-        }
-        found[period] = {"readings": int(chosen.sum()), **scores, "coverage": inside[chosen].mean()}
-        found[period]["worst_day"] = worst_day(times[chosen], flows["nominal"][chosen], values[chosen])
-    return found
-
-
-def worst_day(times, simulated, observed):
-    """The day of the run with most squared error, counted from zero, and the scores without it."""
-    days, squares = (times // 86400).astype(int), (simulated - observed) ** 2
-    rest = days != (day := int(np.bincount(days, squares).argmax()))
-    return {
-        "day": day,
-        "share_of_error": squares[~rest].sum() / squares.sum(),
-        "nse_without": float(nse(simulated[rest], observed[rest])),
-        "bias_without": simulated[rest].mean() / observed[rest].mean(),
-    }
+    return {"run_s": command("run", bare, "--parameters", folder / "fit/parameters.toml", "--out", out)}
 
 
 def length(case, folder):

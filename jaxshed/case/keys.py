@@ -208,7 +208,7 @@ GROUPS: dict[str, tuple[Key, ...]] = {
         Key("interval", "word", "Family of the band.", "auto",
             words=("auto", "normal", "log-normal", "truncated-normal", "distribution-free")),
         Key("model_error", "number", "If set, the model's own error is this share of the flow in bands that "
-            "have learnt from readings, and 0 also leaves out a fitted error. If not, that comes from a fit or "
+            "have learnt from readings, and 0 also leaves out a fitted error. If not, it comes from a fit or "
             "from observed storms.", MODEL_ERROR, "[0, 1]"),
         *(Key(name, "number", f"Coefficient of variation of {name.replace('_', ' ')}.", range="[0, 5]",
               table="source") for name in SOURCES),

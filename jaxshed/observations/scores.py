@@ -2,8 +2,8 @@
 
 Each score of a series reduces the last axis, and takes NumPy or JAX arrays. With JAX's it can be compiled
 and, timing aside, differentiated. A NaN in `observed` is a gap, and is left out. A score that has no meaning,
-such as the NSE of a constant record, is NaN, and `scores` gives None for it. Those of a band take NumPy arrays
-without gaps.
+such as the NSE of a constant record, is NaN, and `scores` gives None for it. Those of a band take NumPy
+arrays without gaps.
 """
 
 from collections.abc import Callable

@@ -80,7 +80,8 @@ def fit_overview(summary: Summary) -> str:
 def _outcome(summary: Summary) -> str:
     iterations = sum(len(values) - 1 for values in summary["history"])
     return (
-        f"{'The fit is poor. ' * bool(summary['poor_fit'])}{summary['status'].capitalize()} after {iterations} iteration{'s' * (iterations != 1)} of "
+        f"{'The fit is poor. ' * bool(summary['poor_fit'])}"
+        f"{summary['status'].capitalize()} after {iterations} iteration{'s' * (iterations != 1)} of "
         f"{summary['optimiser']}, with the loss {summary['loss']}."
     )
 

@@ -49,8 +49,8 @@ def model_error(summary: Summary) -> Section:
     columns = [_law_column(name, error[name]) for name in error["of"]]
     rows = [[label, *(column[label] for column in columns)] for label in columns[0]]
     note = (
-        "The first three add in quadrature to the standard deviation of the error. The share of the rain gives "
-        "the band a width even in a storm in which the model makes no runoff."
+        "The first three add in quadrature to the standard deviation of the error. The share of the rain "
+        "gives the band a width even in a storm in which the model makes no runoff."
     )
     return Section(
         "The model's own error", [table(["", *(name.capitalize() for name in error["of"])], rows), note]

@@ -47,7 +47,8 @@ def placement_page(proposal: Proposal) -> str:
             [
                 notices(summary["warnings"]),
                 table(["Gauge", f"x [{unit}]", f"y [{unit}]", "σ before [m³/s]", "σ after [m³/s]"], rows),
-                "σ covers the stated inputs only, not the model's own error, and is checked on no observed storm.",
+                "σ covers the stated inputs only, not the model's own error, and is checked on no "
+                "observed storm.",
                 chart(
                     "What each gauge adds", "New gauges", "count", [Panel("σ of the peak", "m³/s", traces)]
                 ),

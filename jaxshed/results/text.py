@@ -58,22 +58,22 @@ def band_scope(summary: Mapping[str, Any]) -> str:
     """One sentence on what the band covers, and on how many observed storms that was checked."""
     if not band_name(summary):
         return ""
-    error, unchecked = summary["uncertainty"].get("model_error"), "has been checked on no observed storm here"
+    error = summary["uncertainty"].get("model_error")
     if "model_error" not in summary["uncertainty"] and summary.get("conditioning", {}).get("factors"):
+        # Results of release 0.1.0 do not say where their model error came from.
         error = {"source": "stated", "share": summary["settings"]["uncertainty"]["model_error"]}
-    inputs = "the stated inputs" + " and the fitted parameters" * ("parameters" in summary["settings"])
-    if "grid" in summary["sites"]["outlet"]["peak_m3s"]["shares"]:
-        inputs = inputs.replace(" and", ",") + " and the cell size"
+    parts = ["the stated inputs"] + ["the fitted parameters"] * ("parameters" in summary["settings"])
+    parts += ["the cell size"] * ("grid" in summary["sites"]["outlet"]["peak_m3s"]["shares"])
+    listed = ", ".join(parts)
     if not error or error.get("share") == 0:
-        return f"The band covers {inputs} only, not the model's own error, and {unchecked}."
-    if error["source"] == "stated":
-        return f"The band covers {inputs}, with a model error that is set at {100 * error['share']:g} %, and {unchecked}."
-    if error["source"] == "default":
-        return (
-            f"The band covers {inputs}, with a model error that is usual in other catchments and updated by "
-            f"the readings, and {unchecked}."
-        )
-    return f"The band covers {inputs}, and {fitted_scope(error)}."
+        covers = f"{' and '.join(listed.rsplit(', ', 1))} only, not the model's own error"
+    elif error["source"] == "stated":
+        covers = f"{listed} and a model error that is set at {100 * error['share']:g} %"
+    elif error["source"] == "default":
+        covers = f"{listed} and the model's own error too, taken from other catchments and these readings"
+    else:
+        return f"The band covers {listed} and {fitted_scope(error)}."
+    return f"The band covers {covers}, and has been checked on no observed storm here."
 
 
 def fitted_scope(error: Mapping[str, Any]) -> str:
@@ -87,7 +87,10 @@ def fitted_scope(error: Mapping[str, Any]) -> str:
         return f"{text}, as learnt from the one fitted storm and checked on no other"
     if held is None:
         return f"{text}, as learnt from {storms:,} observed storms that were each left out of the fit in turn"
-    return f"{text}, as checked on {storms:,} observed storms, where the 95 % band held {percent(held)} in cross-validation"
+    return (
+        f"{text}, as checked by cross-validation on {storms:,} observed storms, where the 95 % band held "
+        f"{percent(held)} of what was observed"
+    )
 
 
 def answers(summary: Mapping[str, Any], site: str) -> list[Answer]:

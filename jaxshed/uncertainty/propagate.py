@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -32,6 +33,10 @@ if TYPE_CHECKING:
     from jaxshed.uncertainty.model_error.law import ModelError
 
 METHODS = ("auto", "first-order", "second-order", "paper", "monte-carlo", "none")
+_NO_WIDTH = (
+    "The nominal run has no flow at any site, so first order gives its band no width. A wetter storm may run "
+    'off: set uncertainty.method = "auto".'
+)
 
 
 def propagate(
@@ -114,7 +119,10 @@ def with_fitted_error(
     from jaxshed.uncertainty.model_error.bands import with_model_error
     from jaxshed.uncertainty.model_error.catchment import Catchment
 
-    return with_model_error(estimate, error, Catchment.of(model, sites), level, family)
+    wider = with_model_error(estimate, error, Catchment.of(model, sites), level, family)
+    return replace(
+        wider, warnings=tuple(w for w in wider.warnings if w != _NO_WIDTH or not wider.std.peak.any())
+    )
 
 
 def _plain(model: Model, plan: Plan, progress: Progress | None, reason: str) -> Estimate:
@@ -151,10 +159,7 @@ def _by_derivatives(
     with resumable():
         linear = linearise_at(space, covariance_factor, plan, part)
     if method == "first-order":
-        no_flow = () if not is_concrete(linear.variance.peak) or linear.variance.peak.any() else (
-            "The nominal run has no flow at any site, so first order gives its band no width. A wetter "
-            'storm may run off: set uncertainty.method = "auto".',
-        )  # fmt: skip
+        no_flow = () if not is_concrete(linear.variance.peak) or linear.variance.peak.any() else (_NO_WIDTH,)
         return linear.estimate(covariance_factor, level, family, reason="as asked", warnings=no_flow)
     second = SecondOrder(space, plan, covariance_factor, linear, portion(progress, plan, share, 1))
     return second.if_needed(level, family) if method == "auto" else second.estimate(level, family, "as asked")

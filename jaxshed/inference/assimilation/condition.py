@@ -86,7 +86,7 @@ def condition(
 
     Readings pin the inputs down so well that the model's own error is most of a forecast's band. By default
     it is one that is usual in observed storms. The readings update it, and it grows with the lead time.
-    Give `fit.parameters.model_error` to start from a fit's instead, or a number for a fixed share of the flow.
+    Give `fit.parameters.model_error` to start from a fit's, or a number for a fixed share of the flow.
     """
     plan = make_plan(model, times, solver, sites, map_times)
     if is_transformed((model, plan, [source.cv for source in uncertainty.sources.values()])):

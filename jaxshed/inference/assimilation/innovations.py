@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxshed.inference.assimilation.bands import nearby_misfit, widened
 from jaxshed.inference.model_error.likelihood import Residuals, correlation_time, most_probable
-from jaxshed.inference.model_error.storms import storm_starts
+from jaxshed.inference.model_error.storms import STORM_TIME, storm_starts
 from jaxshed.observations.gauge import Gauge
 from jaxshed.observations.noise import reading_std
 from jaxshed.observations.quality_control import GaugeCheck
@@ -108,7 +108,13 @@ def _error(
         _to_come(estimate, checks, before, laws, freedom, catchment),
         student_factor(freedom, level),
     )
-    return jax.tree.map(lambda one, other: np.hypot(one, factor * other), shown, to_come)
+    within = laws["discharge"].within_storm
+
+    def total(shown: np.ndarray, to_come: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        # What the readings leave open of this storm's rain and ground is in the band already.
+        return np.sqrt(np.maximum(shown**2 - inputs**2, (within * shown) ** 2) + (factor * to_come) ** 2)
+
+    return jax.tree.map(total, shown, to_come, estimate.std)
 
 
 def _prior_laws(
@@ -166,7 +172,7 @@ def _to_come(
     freedom: float,
     catchment: Catchment,
 ) -> Outputs:
-    """What varies from storm to storm comes back over the time `lag`, however well the readings were fitted.
+    """What varies from storm to storm comes back after this storm, however well the readings were fitted.
 
     The corrected inputs have hidden it from them. Only many storms can show that it is small.
     """
@@ -180,7 +186,7 @@ def _to_come(
             old, peak_time=0.0, **{name: share * old.storm_to_storm * lost[name] for name in SIZES}
         )
 
-    back = np.sqrt(-np.expm1(-2 * _lead(checks, times) / before["discharge"].lag)).clip(1e-3)
+    back = np.sqrt(-np.expm1(-2 * _lead(checks, times) / max(before["discharge"].lag, STORM_TIME))).clip(1e-3)
     unseen = Unseen(np.broadcast_to(back[:, None], estimate.mean.series.discharge.shape), back)
     return model_error_std(
         estimate, {name: hidden(before[name], laws[name]) for name in laws}, catchment, unseen

@@ -213,7 +213,7 @@ class Search:
             frozenset(self.relative),
             self.prior.unresolved,
             model_error=learnt.error if learnt else None,
-            poor_fit=poor_fit(learnt, self.model) if learnt else "",
+            poor_fit=poor_fit(learnt, self.model, self.stated) if learnt else "",
         )
         inflation = np.asarray(self.noise.inflation(simulated), float)
         floors = [floor * times for (_, floor), times in zip(self.groups, inflation, strict=True) if floor]

@@ -21,7 +21,7 @@ _ORDER = ("discharge", "runoff", "depth")
 
 
 class Forecast(NamedTuple):
-    """Where observations are expected: `known` is σ of their noise and the parameters, and `model` the rest."""
+    """Where observations should lie. `known` is σ of their noise and the parameters, `model` the rest."""
 
     observed: np.ndarray
     simulated: np.ndarray
@@ -119,7 +119,7 @@ class CrossValidation:
 
 
 def fold_of_storms(records: Sequence[Record], folds: int) -> np.ndarray:
-    """For each record. Folds are runs of successive storms, since neighbours share the state of the ground."""
+    """For each record. Folds are runs of successive storms, since neighbours share the ground's state."""
     storms, index = np.unique([record.storm for record in records], return_inverse=True)
     if len(storms) < 2:
         raise InputError(

@@ -1,11 +1,11 @@
 """Call a poor fit poor, and name the likely remedy."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from jaxshed.inference.model_error.learning import Learnt, law_name
-from jaxshed.inference.model_error.records import Prediction
+from jaxshed.inference.model_error.records import Prediction, Record, rows_of
 from jaxshed.observations.scores import nse, rmse
 from jaxshed.physics.model import Model
 from jaxshed.uncertainty.intervals import ratio
@@ -22,12 +22,17 @@ _LATE_FLOW = 0.5
 """Storage is missing where the model makes less than this share of the flow between and after the rain."""
 
 
-def poor_fit(learnt: Learnt, model: Model) -> str:
-    """A warning, or nothing. Flows and totals are judged, each as predicted without its own storm."""
+def poor_fit(learnt: Learnt, model: Model, stated: np.ndarray) -> str:
+    """A warning, or nothing. Flows and totals are judged, each as predicted without its own storm.
+
+    `stated` is what the model gave at its own values. A fit to readings that are mistimed may lose the flood.
+    """
+    records = [each.record for each in learnt.predictions]
+    before = {record: stated[rows] for record, rows in zip(records, rows_of(records), strict=True)}
     for measures in ("discharge", "runoff", "depth"):
         group = [each for each in learnt.predictions if each.record.measures == measures]
         if group and law_name(measures) in learnt.missed and (facts := _facts(group, model)):
-            remedies = list(_remedies(group, model)) or [_otherwise(model)]
+            remedies = list(_remedies(group, model, before)) or [_otherwise(model)]
             return f"The fit is poor: {facts}. {' '.join(remedies)}"
     return ""
 
@@ -57,18 +62,26 @@ def _facts(group: Sequence[Prediction], model: Model) -> str:
     return f"the NSE of {measures} is {score:.2f} {where}{count}"
 
 
-def _remedies(group: Sequence[Prediction], model: Model) -> Iterator[str]:
+def _remedies(
+    group: Sequence[Prediction], model: Model, before: Mapping[Record, np.ndarray]
+) -> Iterator[str]:
     floods = [each for each in group if each.record.measures in FLOWS and each.has_peak]
-    shifts = [shift for shift in map(_shift, floods) if shift is not None]
+    found = [
+        _shift(each.record, each.simulated) or _shift(each.record, before[each.record]) for each in floods
+    ]
+    shifts = [shift for shift in found if shift is not None]
     side = np.sign(np.median(shifts)) if shifts else 0
     agreeing = [shift for shift in shifts if side * shift > 0]
     if agreeing and len(agreeing) >= max(len(shifts) / 2, len(floods) / 4):
         minutes = abs(np.median(agreeing)) / 60
         yield (
             f"In {len(agreeing)} of {len(floods)} hydrographs the flood was seen about {minutes:.0f} min "
-            f"{'later' if side > 0 else 'earlier'} than it is simulated: check whether a clock is off, or the "
-            "time zone of the rain or the readings."
+            f"{'later' if side > 0 else 'earlier'} than it is simulated: check whether a clock is off, or "
+            "the time zone of the rain or the readings."
         )
+        # A flood that is only late says nothing of the soil.
+        late = {each.record for each, shift in zip(floods, found, strict=True) if shift}
+        floods, group = ([each for each in part if each.record not in late] for part in (floods, group))
     if model.soil_store is None and _lacks_storage(floods):
         yield (
             "The stream flows on after the rain, or in rain that the model soaks up: try soil storage, with "
@@ -86,13 +99,13 @@ def _otherwise(model: Model) -> str:
     return f"Check the rain, {soil}, the gauge's place and unit, and whether the prior is wide enough."
 
 
-def _shift(flood: Prediction) -> float | None:
+def _shift(record: Record, simulated: np.ndarray) -> float | None:
     """By how many seconds the readings follow the model; zero if no shift helps, and None if it is dry."""
-    times, observed = flood.record.times, flood.record.observed
-    if not (np.ptp(flood.simulated) > 1e-3 * np.ptp(observed) > 0):
+    times, observed = record.times, record.observed
+    if not (np.ptp(simulated) > 1e-3 * np.ptp(observed) > 0):
         return None
     shifts = _SHIFTS * np.ptp(times)
-    moved = np.array([np.interp(times - shift, times, flood.simulated) for shift in shifts])
+    moved = np.array([np.interp(times - shift, times, simulated) for shift in shifts])
     moved, seen = moved - moved.mean(1, keepdims=True), observed - observed.mean()
     match = ratio(moved @ seen / np.linalg.norm(seen), np.linalg.norm(moved, axis=1))
     return float(shifts[match.argmax()]) * (match.max() > max(_ALIGNED, match[len(match) // 2] + _GAIN))

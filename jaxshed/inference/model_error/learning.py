@@ -37,7 +37,7 @@ class Learnt(NamedTuple):
 
 
 def learn(fit: LinearFit, records: Sequence[Record]) -> Learnt:
-    """A model that follows all its storms within their noise gets no error, and keeps Laplace's covariance."""
+    """A model that follows its storms within their noise gets no error, and keeps Laplace's covariance."""
     left_out = LeaveOneOut(fit, records)
     shares = noise_shares(predictions := left_out.predictions(jackknife=False))
     groups = _by_law(predictions := with_noise(predictions, shares))

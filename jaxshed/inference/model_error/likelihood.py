@@ -112,6 +112,6 @@ def correlation_time(series: Sequence[tuple[Rows, Rows]]) -> float | None:
     counts, gaps, products, squares = (np.bincount(classes, w) for w in (None, gaps, products, squares))
     found, gaps = 2 * products / np.maximum(squares, _LEAST_VARIANCE), np.maximum(gaps / counts, 1)
     tried = np.geomspace(gaps.min() / 4, 4 * gaps.max(), 80)
-    # In logarithms of 1 − ρ, short gaps count as much as long ones. They set how fast a forecast's band opens.
+    # In logarithms of 1 − ρ, short gaps count as much as long ones. They set how fast a band opens.
     misses = np.log(-np.expm1(-gaps / tried[:, None]) / np.clip(1 - found, 1e-4, 1))
     return float(tried[np.argmin(misses**2 @ np.sqrt(counts))])

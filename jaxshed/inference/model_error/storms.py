@@ -8,7 +8,7 @@ from scipy.signal import find_peaks
 
 from jaxshed.uncertainty.model_error.catchment import Hyetograph
 
-_MEMORY = 6 * 3600.0
+STORM_TIME = 6 * 3600.0
 """In s. The rain is summed with weights that fade over this time."""
 _LEAST_RAIN, _LEAST_GAP = 3e-3, 86400.0
 """A storm raises that sum by this depth in m, and peaks at least this long after the last."""
@@ -20,8 +20,8 @@ def storm_starts(rain: Hyetograph, read: Float[np.ndarray, " reading"]) -> Float
 
     A storm in which little was `read` counts with the one before it.
     """
-    clock = np.arange(0, read.max() + _MEMORY, _MEMORY / 12)
-    recent = _MEMORY * rain.routed(_MEMORY, clock)
+    clock = np.arange(0, read.max() + STORM_TIME, STORM_TIME / 12)
+    recent = STORM_TIME * rain.routed(STORM_TIME, clock)
     peaks, _ = find_peaks(np.append(recent, 0), prominence=_LEAST_RAIN, distance=_LEAST_GAP / clock[1])
     starts: list[float] = []
     for first, last in pairwise(peaks):

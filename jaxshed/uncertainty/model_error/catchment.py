@@ -71,7 +71,7 @@ class Hyetograph:
         return np.interp(end, self.edges, self.fallen) - np.interp(start, self.edges, self.fallen)
 
     def routed(self, lag: float, times: Float[np.ndarray, " time"]) -> Float[np.ndarray, " time"]:
-        """The outflow in m/s of a linear reservoir that the rain fills from time zero: lag dR/dt = rain − R."""
+        """R in m/s, from a linear reservoir that is empty at time zero: lag dR/dt = rain − R."""
         end = max(float(np.max(times)), lag)
         step = max(lag / _STEPS_PER_LAG, 2.0 ** math.ceil(math.log2(end / _MOST_STEPS)))
         clock, kept = step * np.arange(math.ceil(end / step) + 2), math.exp(-step / lag)
@@ -124,7 +124,7 @@ class Catchment:
         return lag * np.clip(drained / self.area, _LEAST_SHARE, 1) ** _AREA_POWER
 
     def by_place(self, lag: float, drained: Any, curve: Callable[[float], Any]) -> np.ndarray:
-        """`curve` at the lag of each place, along the last axes. Lags between powers of √2 are interpolated."""
+        """`curve` at the lag of each place, along the last axes. It is interpolated between powers of √2."""
         place = 2 * np.log2(lag / self.lag_at(lag, drained))
         below, part = np.floor(place).astype(int), place % 1
         first = below.min()
@@ -166,7 +166,7 @@ def _flat(model: Model, sites: np.ndarray) -> tuple[np.ndarray, ByPlace, np.ndar
     bed = np.where(grid.mask, grid.bed.astype(float), np.nan)
     conveyance = np.reshape(grid.width, (4, 1, 1)) * np.sqrt(slopes)
     shares = ratio(conveyance, conveyance.sum(0))
-    # Water spreads over all the faces that fall. Only the way of steepest descent leads on from flats and pits.
+    # Water spreads over all faces that fall, but only the drainage tree leads on from flats and pits.
     rank = np.argsort(np.argsort(-bed, axis=None)).reshape(bed.shape)
     falls = np.array(grid.is_open) & (shares > 0)
     source, target = (
@@ -227,7 +227,7 @@ def _subgrid(model: Model, sites: np.ndarray) -> tuple[np.ndarray, ByPlace, np.n
 
 
 def _accumulated(own: np.ndarray, source: Any, target: Any, shares: np.ndarray, order: str) -> np.ndarray:
-    """The area that drains through each store, if each `source` passes a share of its own on to a `target`."""
+    """The area that drains through each store, if each `source` passes a share on to a `target`."""
     passing = csc_array((_NO_LOOPS * shares.astype(float), (target, source)), (len(own), len(own)))
     return np.minimum(spsolve(eye_array(len(own), format="csc") - passing, own, order), own.sum())
 
