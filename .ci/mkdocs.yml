@@ -59,12 +59,14 @@ nav:
       - results.md
       - uncertainty.md
       - calibration.md
+      - model-error.md
       - gauges.md
       - operation.md
       - scaling.md
       - bmi.md
       - api.md
   - Accuracy and speed:
+      - evidence.md
       - validation.md
       - performance.md
       - memory.md
