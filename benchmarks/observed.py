@@ -72,7 +72,7 @@ def bucket_row(cases, gauges, later_cases, later):
         np.concatenate(model(part, [g.times for g in read]))
         for part, read in ((cases, gauges), (later_cases, later))
     )
-    band = lumped.ratio_band(fitted, np.concatenate([g.values for g in gauges]), flow)
+    band = lumped.band(fitted, np.concatenate([g.values for g in gauges]), flow)
     row("Lumped", np.concatenate([g.values for g in later]), flow, *band)
 
 
@@ -107,7 +107,7 @@ def youwuzhen_storms(folder):
 
 
 def lucky_hills(folder):
-    """In mm. The lumped model often makes no runoff, so its band is of residuals and not of ratios."""
+    """In mm."""
     early, later = observed_cases.lucky_hills(folder)
     fit(early, folder)
     cases = [load_case(path) for path in early + later]
@@ -119,8 +119,8 @@ def lucky_hills(folder):
     band = np.array([[1e3 * volume[key] / cases[0].area for volume in volumes] for key in BAND])
     row("Lucky Hills", observed[~is_early], *band)
     runoff = lumped.fitted_column(cases, observed, is_early)
-    misses = np.quantile((observed - runoff)[is_early], [0.025, 0.975])
-    row("Lumped", observed[~is_early], runoff[~is_early], *np.add.outer(misses, runoff[~is_early]).clip(0))
+    band = lumped.band(runoff[is_early], observed[is_early], runoff[~is_early])
+    row("Lumped", observed[~is_early], runoff[~is_early], *band)
 
 
 def ganspoel(folder):
@@ -142,8 +142,7 @@ def ganspoel(folder):
         print(found.T.round(3))
         table = np.array([[figure(f, g.times) for f, g in zip(own, gauges, strict=True)] for own in flows])
         bands = [
-            lumped.ratio_band(np.delete(own, i), np.delete(found[0], i), own[i])
-            for i, own in enumerate(table)
+            lumped.band(np.delete(own, i), np.delete(found[0], i), own[i]) for i, own in enumerate(table)
         ]
         row("Lumped", found[0], table.diagonal(), *np.transpose(bands))
 

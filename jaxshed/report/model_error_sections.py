@@ -100,6 +100,7 @@ def _law_column(measures: str, law: Summary) -> dict[str, str]:
         "Variance from storm to storm": percent(law["storm_to_storm"] ** 2),
         "Variance within a storm": percent(law["within_storm"] ** 2),
         "Correlation time within a storm": duration(float(f"{law['correlation_time']:.2g}")),
+        "Factor for hydrographs and maps": f"{law['tail']:.2f}",
         "Factor for volumes": f"{law['volume']:.2f}",
         "Factor for peaks": f"{law['peak']:.2f}",
         "Error in the time of the peak": duration(float(f"{law['peak_time']:.2g}")),

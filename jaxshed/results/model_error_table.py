@@ -35,16 +35,25 @@ def read_model_error(table: Mapping[str, Any]) -> ModelError:
     for measures, values in table.items():
         if measures not in ("storms", "cross_validated_coverage"):
             laws[measures] = _law(measures, values)
-    if not laws or int(table["storms"]) < 1 or not (coverage is None or 0 <= coverage <= 1):
-        raise ValueError("model_error needs a variable, at least one storm, and any coverage from 0 to 1")
-    return ModelError(laws, int(table["storms"]), coverage)
+    if (
+        not laws
+        or type(table["storms"]) is not int
+        or table["storms"] < 1
+        or not (coverage is None or 0 <= coverage <= 1)
+    ):
+        raise ValueError(
+            "model_error needs a variable, a whole number of storms, and any coverage from 0 to 1"
+        )
+    return ModelError(laws, table["storms"], coverage)
 
 
 def _law(measures: str, table: Mapping[str, Any]) -> ErrorLaw:
     if measures not in VARIABLES:
         raise InputError(f'model_error: "{measures}" is not a variable. {suggest(measures, VARIABLES)}')
-    values = {}
-    for key in (entry.name for entry in fields(ErrorLaw)):
+    values, keys = {}, [entry.name for entry in fields(ErrorLaw)]
+    if unknown := [key for key in table if key not in keys]:
+        raise InputError(f'model_error.{measures}: unknown key "{unknown[0]}". {suggest(unknown[0], keys)}')
+    for key in keys:
         with naming(f"model_error.{measures}.{key}"):
             values[key], may_be_zero = (
                 parse_quantity(table[key], _dimension(key, measures)),

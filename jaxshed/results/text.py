@@ -89,7 +89,7 @@ def fitted_scope(error: Mapping[str, Any]) -> str:
         return f"{text}, as learnt from {storms:,} observed storms that were each left out of the fit in turn"
     return (
         f"{text}, as checked by cross-validation on {storms:,} observed storms, where the 95 % band held "
-        f"{percent(held)} of what was observed"
+        f"{'at least ' * (len(error['of']) > 1)}{percent(held)} of what was observed"
     )
 
 

@@ -135,6 +135,10 @@ def _model_error_summary(case: Case, estimate: Estimate) -> dict[str, Any] | Non
     is_corrected, fitted = _is_corrected(estimate), _fitted_error(case)
     if is_corrected and not isinstance(case.model_error, DefaultShare):
         return {"source": "stated", "share": case.model_error}
+    if is_corrected and fitted:
+        from jaxshed.inference.assimilation.innovations import is_followed
+
+        fitted = fitted if is_followed(fitted, getattr(estimate, "gauges", ())) else None
     if fitted is None or estimate.method == "none":
         return {"source": "default"} if is_corrected else None
     return {"source": "fitted", **fitted.summary}

@@ -117,19 +117,18 @@ def _error(
     return jax.tree.map(total, shown, to_come, estimate.std)
 
 
+def is_followed(fitted: ModelError, checks: Sequence[GaugeCheck]) -> bool:
+    """Whether a forecast takes the `fitted` error. A zero gives way to the usual one if a gauge is missed."""
+    law, flows = fitted.law("discharge"), (check for check in checks if check.gauge.measures in FLOWS)
+    return law is not None and not (law.is_zero and any(check.is_missed for check in flows))
+
+
 def _prior_laws(
     fitted: ModelError | None, run: Solution, checks: Sequence[GaugeCheck], catchment: Catchment
 ) -> tuple[dict[str, ErrorLaw], float]:
-    """The laws before any reading, and their degrees of freedom.
-
-    A `fitted` error of zero gives way to the usual one if the model now misses a gauge.
-    """
+    """The laws before any reading, and their degrees of freedom."""
     laws = laws_of(fitted) if fitted else {}
-    if (
-        fitted
-        and "discharge" in laws
-        and not (laws["discharge"].is_zero and any(c.is_missed for c in checks))
-    ):
+    if fitted and is_followed(fitted, checks):
         return laws, fitted.freedom
     has_base_flow = run.series.saturation is not None
     runoff = has_base_flow * float(np.mean(run.series.discharge[:, 0])) / catchment.area
@@ -160,6 +159,15 @@ def _shown(
     for check, rho, miss in zip(checks, kept, misses, strict=True):
         at_gauge = getattr(error.series, check.gauge.measures)[:, check.gauge.site]
         at_gauge[:] = np.maximum(at_gauge, rho * np.interp(times, check.trusted.times, miss))
+        # Readings around the peak have timed it, whatever they say of its size.
+        gauge, site, top = (
+            check.trusted,
+            check.gauge.site,
+            estimate.mean.series.discharge[:, check.gauge.site].argmax(),
+        )
+        late = check.is_missed * (gauge.times[np.argmax(np.asarray(gauge.values))] - times[top])
+        unread = factor * catchment.lag_at(law.peak_time, catchment.drained.sites[site])
+        error.peak_time[site] = np.hypot(rho[top] * late, np.sqrt(1 - rho[top] ** 2) * unread)
     peak = law.peak_std(estimate.mean.series.discharge, error.series.discharge)
     return replace(error, peak=np.maximum(error.peak, peak))
 

@@ -92,10 +92,18 @@ def calibrate(
     except (KeyboardInterrupt, InputError, NumericalError) as error:
         cause = "was interrupted." if isinstance(error, KeyboardInterrupt) else f"failed. {error}"
         return replace(fit, warnings=(*fit.warnings, f"The fit is whole, but its cross-validation {cause}"))
-    found = CrossValidation(len(parts), tuple(itertools.chain(*parts)))
-    assert fit.parameters.model_error is not None
-    checked = replace(fit.parameters.model_error, coverage=found.pooled().coverage())
-    return replace(fit, parameters=replace(fit.parameters, model_error=checked), cross_validation=found)
+    return _checked(fit, search, CrossValidation(len(parts), tuple(itertools.chain(*parts))))
+
+
+def _checked(fit: Fit, search: Search, found: CrossValidation) -> Fit:
+    """The fit with its cross-validation, which may show it to be poor where the linear estimate did not."""
+    parameters = fit.parameters
+    assert parameters.model_error is not None
+    error = replace(parameters.model_error, coverage=min(found.pooled(m).coverage() for m in found.measures))
+    poor = search.poor_fit([each.prediction for each in found.left_out]) or parameters.poor_fit
+    warnings = filter(None, [poor, *(text for text in fit.warnings if text != parameters.poor_fit)])
+    parameters = replace(parameters, model_error=error, poor_fit=poor)
+    return replace(fit, parameters=parameters, warnings=tuple(warnings), cross_validation=found)
 
 
 def _left_out(search: Search, groups: np.ndarray, fold: int, *options: int) -> list[LeftOut]:

@@ -3,7 +3,7 @@
 import copy
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -42,7 +42,7 @@ from jaxshed.inference.least_squares import (
 from jaxshed.inference.model_error.diagnosis import poor_fit
 from jaxshed.inference.model_error.learning import Learnt, learn
 from jaxshed.inference.model_error.left_out import LinearFit
-from jaxshed.inference.model_error.records import Record, records_of
+from jaxshed.inference.model_error.records import Prediction, Record, records_of, rows_of
 from jaxshed.numerics.arrays import as_float
 from jaxshed.observations.inflation import POOR_FIT
 from jaxshed.physics.parameters import PARAMETERS, threshold_sign
@@ -195,6 +195,10 @@ class Search:
         arrays = (np.asarray(each, float) for each in (best.point, best.simulated, jacobian, *whitened))
         return learn(LinearFit(*arrays), self.records)
 
+    def poor_fit(self, predictions: Sequence[Prediction]) -> str:
+        before = zip(self.records, rows_of(self.records), strict=True)
+        return poor_fit(predictions, self.model, {record: self.stated[rows] for record, rows in before})
+
     def fit(self, finished: bool) -> Fit:
         best, learnt = self.best, self.learn() if finished else None
         simulated, root = as_float(best.simulated), self.root
@@ -213,7 +217,7 @@ class Search:
             frozenset(self.relative),
             self.prior.unresolved,
             model_error=learnt.error if learnt else None,
-            poor_fit=poor_fit(learnt, self.model, self.stated) if learnt else "",
+            poor_fit=self.poor_fit(learnt.predictions) if learnt else "",
         )
         inflation = np.asarray(self.noise.inflation(simulated), float)
         floors = [floor * times for (_, floor), times in zip(self.groups, inflation, strict=True) if floor]

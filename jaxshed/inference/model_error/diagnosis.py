@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from jaxshed.inference.model_error.learning import Learnt, law_name
-from jaxshed.inference.model_error.records import Prediction, Record, rows_of
+from jaxshed.inference.model_error.noise_test import exceeds_noise
+from jaxshed.inference.model_error.records import Prediction, Record
 from jaxshed.observations.scores import nse, rmse
 from jaxshed.physics.model import Model
 from jaxshed.uncertainty.intervals import ratio
@@ -22,16 +22,14 @@ _LATE_FLOW = 0.5
 """Storage is missing where the model makes less than this share of the flow between and after the rain."""
 
 
-def poor_fit(learnt: Learnt, model: Model, stated: np.ndarray) -> str:
+def poor_fit(predictions: Sequence[Prediction], model: Model, before: Mapping[Record, np.ndarray]) -> str:
     """A warning, or nothing. Flows and totals are judged, each as predicted without its own storm.
 
-    `stated` is what the model gave at its own values. A fit to readings that are mistimed may lose the flood.
+    `before` is what the model gave at its own values. A fit to readings that are mistimed may lose the flood.
     """
-    records = [each.record for each in learnt.predictions]
-    before = {record: stated[rows] for record, rows in zip(records, rows_of(records), strict=True)}
     for measures in ("discharge", "runoff", "depth"):
-        group = [each for each in learnt.predictions if each.record.measures == measures]
-        if group and law_name(measures) in learnt.missed and (facts := _facts(group, model)):
+        group = [each for each in predictions if each.record.measures == measures]
+        if group and (facts := _facts(group, model)) and exceeds_noise(group):
             remedies = list(_remedies(group, model, before)) or [_otherwise(model)]
             return f"The fit is poor: {facts}. {' '.join(remedies)}"
     return ""
@@ -72,7 +70,7 @@ def _remedies(
     shifts = [shift for shift in found if shift is not None]
     side = np.sign(np.median(shifts)) if shifts else 0
     agreeing = [shift for shift in shifts if side * shift > 0]
-    if agreeing and len(agreeing) >= max(len(shifts) / 2, len(floods) / 4):
+    if agreeing and len(agreeing) >= max(len(shifts) / 2, len(floods) / 4, min(len(floods), 2)):
         minutes = abs(np.median(agreeing)) / 60
         yield (
             f"In {len(agreeing)} of {len(floods)} hydrographs the flood was seen about {minutes:.0f} min "

@@ -21,19 +21,16 @@ _SPREADS = {"flow_share": 1.0, "rain_share": 1.5, "floor": 3.0}
 """Of the sizes' logarithms about their first guesses. So no part is lost that the storms could not show."""
 _SCALES = np.geomspace(0.1, 10, 200)
 """Those that are tried for the error of peaks and volumes."""
+_TAILS, _BEYOND = np.linspace(1, 2, 21), 0.025
 
 
 class Learnt(NamedTuple):
-    """The model's error, a square root of the covariance of ξ, and what they were estimated from.
-
-    `missed` names what the model misses by more than the noise.
-    """
+    """The model's error, a square root of the covariance of ξ, and what they were estimated from."""
 
     error: ModelError
     root: Matrix
     predictions: list[Prediction]
     noise_shares: dict[tuple[int, str], float]
-    missed: tuple[str, ...]
 
 
 def learn(fit: LinearFit, records: Sequence[Record]) -> Learnt:
@@ -44,10 +41,10 @@ def learn(fit: LinearFit, records: Sequence[Record]) -> Learnt:
     if missed := tuple(name for name, group in groups.items() if exceeds_noise(group)):
         groups = _by_law(predictions := with_noise(left_out.predictions(jackknife=True), shares))
     usual = ErrorLaw.usual(float(np.median([record.catchment.response_time for record in records])))
-    nothing = replace(usual, **dict.fromkeys(SIZES, 0.0))
+    nothing = replace(usual, **dict.fromkeys(SIZES, 0.0), peak_time=0.0)
     laws = {name: _law(name, group, usual) if name in missed else nothing for name, group in groups.items()}
     error = ModelError(laws, len({record.storm for record in records}))
-    return Learnt(error, left_out.root(jackknife=bool(missed)), predictions, shares, missed)
+    return Learnt(error, left_out.root(jackknife=bool(missed)), predictions, shares)
 
 
 def law_name(measures: str) -> str:
@@ -66,12 +63,16 @@ def _law(name: str, predictions: Sequence[Prediction], usual: ErrorLaw) -> Error
     if not (gauged := [each for each in predictions if each.record.measures != "runoff"]):
         law, _ = _sizes(name, predictions, usual, {key: _SPREADS[key] for key in SIZES[:2]})
         sizes = {key: getattr(law, key) / usual.storm_to_storm for key in SIZES}
-        return replace(law, **sizes, volume=usual.storm_to_storm)
+        tail = _tail(name, predictions, law)
+        return replace(
+            law, **sizes, tail=tail, volume=tail * usual.storm_to_storm, peak=max(usual.peak / tail, 1.0)
+        )
     spreads = {key: spread for key, spread in _SPREADS.items() if name in FLOWS or key != "rain_share"}
     longest = max(np.median([each.record.end - each.record.start for each in gauged]), usual.lag * _LAGS[0])
     lags = [lag for lag in (usual.lag * _LAGS).tolist() if lag <= longest] if name in FLOWS else [usual.lag]
     tried = (_sizes(name, gauged, replace(usual, lag=lag), spreads) for lag in lags)
     law = replace(min(tried, key=lambda pair: pair[1])[0], volume=1.0, peak=1.0)
+    law = replace(law, tail=_tail(name, gauged, law))
     errors = [ratio(each.miss, np.hypot(each.std(law), each.noise)) for each in gauged]
     within = [(each.record.times, own - own.mean()) for each, own in zip(gauged, errors, strict=True)]
     lasting = np.sqrt(ratio(sum(own.mean() ** 2 for own in errors), sum(np.mean(own**2) for own in errors)))
@@ -91,7 +92,7 @@ def _law(name: str, predictions: Sequence[Prediction], usual: ErrorLaw) -> Error
         correlation_time=correlation_time(within) or usual.correlation_time,
         volume=scale(Prediction.volume, [each for each in predictions if each.has_volume], usual.volume),
         peak=scale(Prediction.peak, floods, usual.peak),
-        peak_time=_peak_time(floods) if name in FLOWS else 0.0,
+        peak_time=max(_peak_time(floods), is_alone * usual.peak_time) if name in FLOWS else 0.0,
     )
 
 
@@ -117,6 +118,20 @@ def _sizes(
     return most_probable(name, residuals, guess, spreads)
 
 
+def _tail(name: str, predictions: Sequence[Prediction], law: ErrorLaw) -> float:
+    """The least factor on σ that leaves at most 2.5 % of the observations on each side of the 95 % band."""
+    residuals = Residuals.joined([each.residuals(law.lag) for each in predictions])
+
+    def holds(tail: float) -> bool:
+        reach = ndtri(1 - _BEYOND) * np.sqrt(
+            residuals.std(name, replace(law, tail=tail)) ** 2 + residuals.explained
+        )
+        sides = (side * residuals.miss > reach for side in (1, -1))
+        return all(np.average(beyond, weights=residuals.weight) <= _BEYOND for beyond in sides)
+
+    return next(filter(holds, _TAILS.tolist()), float(_TAILS[-1]))
+
+
 def _scale(figures: Sequence[Figure]) -> float:
     """The most likely factor on the model's error of some peaks or volumes."""
     observed, simulated, noise, parameters, model = np.transpose(figures)
@@ -126,10 +141,16 @@ def _scale(figures: Sequence[Figure]) -> float:
 
 def _peak_time(floods: Sequence[Prediction]) -> float:
     """From the median, since the higher of two peaks may be the wrong one. A dry storm has no peak."""
+
+    def miss(flood: Prediction) -> float:
+        record, times = flood.record, flood.record.times
+        late = times[record.observed.argmax()] - times[flood.simulated.argmax()]
+        # Readings time a peak only to half their interval.
+        return max(abs(late), np.median(np.diff(times)) / 2) / float(
+            record.catchment.lag_at(1.0, record.area)
+        )
+
     misses = [
-        np.diff(each.record.times[[each.simulated.argmax(), each.record.observed.argmax()]])[0]
-        / each.record.catchment.lag_at(1.0, each.record.area)
-        for each in floods
-        if np.ptp(each.simulated) > 0 and np.ptp(each.record.observed) > 0
+        miss(each) for each in floods if np.ptp(each.simulated) > 0 and np.ptp(each.record.observed) > 0
     ]
-    return float(np.median(np.abs(misses)) / ndtri(0.75)) if misses else 0.0
+    return float(np.median(misses) / ndtri(0.75)) if misses else 0.0

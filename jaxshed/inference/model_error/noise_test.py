@@ -13,7 +13,7 @@ from jaxshed.uncertainty.intervals import ratio
 from jaxshed.uncertainty.model_error.law import ErrorLaw
 
 _FALSE_ALARMS = 0.005
-_LEAST_NOISE = 0.1
+_LEAST_NOISE = 0.01
 """As a share of the stated."""
 
 

@@ -111,7 +111,9 @@ class Catchment:
         sites = np.reshape(np.asarray(sites, np.int32), (-1, 2))
         # Without its weather, the ground of every storm shares one compilation.
         rain, model = Hyetograph.of(model), replace(model, rain=Rain.constant(0.0, 1.0), evaporation=None)
-        own, drained, faces, steady = (_flat if model.subgrid is None else _subgrid)(model, sites)
+        own, drained, faces, steady = (
+            _flat(model, sites) if model.subgrid is None else _subgrid(model, sites, rain)
+        )
         *parts, held = jax.device_get(_on_sites_and_cells(model, sites, as_float(steady)))
         steady_depths, still = (ByPlace(*(np.asarray(each, float) for each in part)) for part in parts)
         still = ByPlace(*(np.where(h > 0, np.inf, s) for h, s in zip(held, still, strict=True)))
@@ -162,6 +164,7 @@ def _flat(model: Model, sites: np.ndarray) -> tuple[np.ndarray, ByPlace, np.ndar
     grid = jax.device_get(model.grid)
     slopes, own = np.maximum(grid.bed_slope, 0), grid.mask * grid.cell_area
     exits = (~np.array(grid.is_open) & (slopes > 0)).any(0)
+    leaving = own.sum() * exits.any()
     exits[tuple(grid.outlet_cell)] = True
     bed = np.where(grid.mask, grid.bed.astype(float), np.nan)
     conveyance = np.reshape(grid.width, (4, 1, 1)) * np.sqrt(slopes)
@@ -183,13 +186,15 @@ def _flat(model: Model, sites: np.ndarray) -> tuple[np.ndarray, ByPlace, np.ndar
     flow = np.where(grid.mask, np.asarray(model.manning), 0) * UNIT_RATE * drained
     return (
         own,
-        ByPlace(drained, np.append(own.sum(), drained[tuple(sites.T)]), drained),
+        ByPlace(drained, np.append(leaving, drained[tuple(sites.T)]), drained),
         drained * shares,
         (flow / np.maximum(conveyance.sum(0), least)) ** DEPTH_POWER,
     )
 
 
-def _subgrid(model: Model, sites: np.ndarray) -> tuple[np.ndarray, ByPlace, np.ndarray, np.ndarray]:
+def _subgrid(
+    model: Model, sites: np.ndarray, rain: Hyetograph
+) -> tuple[np.ndarray, ByPlace, np.ndarray, np.ndarray]:
     """As `_flat`."""
     subgrid = jax.device_get(model.subgrid)
     assert subgrid is not None
@@ -206,9 +211,10 @@ def _subgrid(model: Model, sites: np.ndarray) -> tuple[np.ndarray, ByPlace, np.n
     knot = np.sum(pools.free[:, 1:-1] <= flow[rows, None], 1)
     part = ratio(flow[rows] - pools.free[rows, knot], np.diff(pools.free)[rows, knot]).clip(0, 1)
     steady[rows] = pools.depth[rows, knot] + part * np.diff(pools.depth)[rows, knot]
-    # A pit has no steady depth, so it holds the runoff of a set time.
+    # A pit has no steady depth, so it holds the runoff of the time that it rains, or of an hour at most.
+    filling = min(np.diff(rain.edges)[np.diff(rain.fallen) > 0].sum(), _FILLING_TIME)
     pits = np.flatnonzero(pools.free[:, -1] <= 0)
-    steady[pits] = _FILLING_TIME * UNIT_RATE * drained[pits] / own[pits]
+    steady[pits] = filling * UNIT_RATE * drained[pits] / own[pits]
 
     size, by_cell = model.grid.mask.size, np.zeros(model.grid.mask.size)
     np.maximum.at(by_cell, subgrid.cell, drained)

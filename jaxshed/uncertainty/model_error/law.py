@@ -58,6 +58,7 @@ class ErrorLaw:
         lag: Of the reservoir.
         storm_to_storm: The share of σ that is drawn anew for each storm, and lasts through it.
         correlation_time: Over which the rest fades within a storm.
+        tail: A factor on σ of hydrographs and maps, since great misses are commoner than for normal errors.
         volume, peak: The errors of a storm's volume and peak, as multiples of what σ gives for them.
         peak_time: The standard deviation of the time of the peak.
     """
@@ -68,6 +69,7 @@ class ErrorLaw:
     lag: float
     storm_to_storm: float
     correlation_time: float
+    tail: float
     volume: float
     peak: float
     peak_time: float
@@ -77,7 +79,7 @@ class ErrorLaw:
         """For a catchment of which nothing is known. `runoff` is its mean rate, if it has base flow.
 
         These are the rounded medians of the four fits in benchmarks/observed.py to Huagrahuma, Youwuzhen
-        and Lucky Hills.
+        and Lucky Hills. A forecast has Student's t for its tails instead.
         """
         return cls(
             flow_share=0.15,
@@ -86,6 +88,7 @@ class ErrorLaw:
             lag=4 * response_time,
             storm_to_storm=0.8,
             correlation_time=0.6 * response_time,
+            tail=1.0,
             volume=1.0,
             peak=1.4,
             peak_time=0.6 * response_time,
@@ -109,7 +112,7 @@ class ErrorLaw:
         """σ of some `values`, where R is `routed`."""
         flow = places.flow(measures, values)
         added = places.unit * np.hypot(self.rain_share * routed, self.floor)
-        std = places.growth * np.hypot(self.flow_share * flow, added)
+        std = self.tail * places.growth * np.hypot(self.flow_share * flow, added)
         # A depth's is from the depth that carries 2 σ more flow. A derivative would fail on dry ground.
         return ((flow + 2 * std) ** DEPTH_POWER - flow**DEPTH_POWER) / 2 if measures == "depth" else std
 
@@ -131,6 +134,7 @@ class ModelError:
         laws: For each variable that was observed. Runoff totals count as discharge.
         storms: How many it was estimated on. If there were two or more, each was left out of the fit in turn.
         coverage: The share of the observations within the 95 % band in cross-validation, if there was one.
+            Of several kinds of observation, it is the least.
     """
 
     laws: Mapping[str, ErrorLaw]
