@@ -164,7 +164,9 @@ def _in_band(storm: Summary) -> list[Trace]:
     times, observed, predicted, lower, upper = (
         np.array(storm[key]) for key in ("time_s", "observed", "predicted", "lower", "upper")
     )
-    return [
-        Trace("Predicted", times, predicted, (lower, upper), "95 % band", colour=BLUE),
-        Trace("Observed", times, observed, style="points", colour=BLACK),
-    ]
+    seen = Trace("Observed", times, observed, style="points", colour=BLACK)
+    if len(times) == 1:
+        # A band at one time has no area to fill.
+        ends = Trace("95 % band", np.repeat(times, 2), np.append(lower, upper), colour=BLUE)
+        return [ends, Trace("Predicted", times, predicted, style="points", colour=BLUE), seen]
+    return [Trace("Predicted", times, predicted, (lower, upper), "95 % band", colour=BLUE), seen]

@@ -9,14 +9,16 @@ from scipy.stats import norm
 
 from jaxshed import Grid, Model, Rain, Stage
 from jaxshed.errors import InputError
+from jaxshed.inference.model_error.learning import _tail
 from jaxshed.inference.model_error.left_out import LeaveOneOut, LinearFit
 from jaxshed.inference.model_error.likelihood import Residuals, correlation_time, most_probable
-from jaxshed.inference.model_error.storms import storm_starts
 from jaxshed.observations.scores import crps, interval_score
 from jaxshed.physics.forcing.rain_fields import GaugeRain
 from jaxshed.results.model_error_table import model_error_table, read_model_error
+from jaxshed.uncertainty.model_error.bands import Unseen, _Errors
 from jaxshed.uncertainty.model_error.catchment import UNIT_RATE, Catchment, Hyetograph
 from jaxshed.uncertainty.model_error.law import SIZES, ErrorLaw, ModelError, Places
+from jaxshed.uncertainty.model_error.storms import storm_starts
 
 DAY = 86400.0
 PLANE = Grid(np.broadcast_to(-0.5 * np.arange(8.0)[:, None], (8, 3)), 10.0)
@@ -45,6 +47,21 @@ def test_steady_runoff_on_a_plane_is_the_kinematic_wave_and_a_held_depth_does_no
     assert std[0, 0] == 0 and std.ravel()[1:].min() > 0
 
 
+def test_nothing_can_leave_a_closed_grid():
+    closed = Grid(np.asarray(PLANE.bed), 10.0, closed=True)
+    assert Catchment.of(Model(closed, 0.05, Rain.constant(1e-5, 600)), []).drained.sites[0] == 0
+
+
+@pytest.mark.parametrize(("is_continuous", "storms"), [(False, 4), (True, 2)])
+def test_the_volumes_of_four_equal_storms_err_independently_in_a_long_record(is_continuous, storms):
+    times = np.arange(0, 12 * DAY, 600)
+    rain = Rain(DAY * np.add.outer(3 * np.arange(4), [0.5, 0.75]).ravel(), [1e-6, 0] * 3 + [1e-6])
+    catchment = replace(Catchment.of(Model(PLANE, 0.05, rain), []), is_continuous=is_continuous)
+    unseen = Unseen(np.ones((len(times), 1)), np.ones(len(times)))
+    std = _Errors(catchment, times, times[:0], unseen).of_volume(ErrorLaw.usual(900), 0 * unseen.at_sites)
+    assert std[-1, 0] == pytest.approx(storms * 0.15 * 2400 * 1e-6 * DAY / 4, rel=0.01)
+
+
 def test_a_small_error_of_a_depth_is_three_fifths_of_that_of_its_flow():
     law = replace(ErrorLaw.usual(600), flow_share=1e-4, rain_share=0.0)
     assert law.std("depth", 1.5, 0.0, Places(1.0, 1.0, 1.0)) == pytest.approx(0.6e-4 * 0.5, rel=1e-3)
@@ -59,6 +76,15 @@ def test_the_three_sizes_are_recovered_from_noisy_readings_that_stop_at_zero():
     guess = replace(truth, flow_share=0.6, rain_share=0.03, floor=0.1)
     found, _ = most_probable("discharge", residuals, guess, dict.fromkeys(SIZES, 2.0))
     assert [getattr(found, name) for name in SIZES] == pytest.approx([0.15, 0.15, 0.02], rel=0.12)
+
+
+@pytest.mark.parametrize(("spread", "tail"), [(0.0, 1.0), (0.6, 1.35)])
+def test_the_factor_for_heavy_tails_leaves_a_fortieth_of_the_misses_above_the_band(spread, tail):
+    """A tenth of the misses are all on one side, at up to 3.2 σ. The rest are within 1 σ."""
+    law, misses = replace(ErrorLaw.usual(600), flow_share=0.0, floor=1.0), np.linspace(-1, 1, 1000)
+    misses[-100:] += spread * np.linspace(0, 3.6, 100)
+    residuals = Residuals.of(10 + misses, 10.0, 0.0, 0.0, 1.0, *Places(1.0, 0.0, 1.0))
+    assert _tail("discharge", [SimpleNamespace(residuals=lambda lag: residuals)], law) == pytest.approx(tail)
 
 
 def test_the_correlation_time_is_recovered_at_uneven_times():
@@ -119,3 +145,7 @@ def test_the_table_of_the_file_is_read_back_and_checked():
     for key, value in (("lag", "0 min"), ("flow_share", -1), ("storm_to_storm", 2), ("floor", "1 m")):
         with pytest.raises(InputError, match=f"model_error.depth.{key}"):
             read_model_error(table | {"depth": table["depth"] | {key: value}})
+    with pytest.raises(InputError, match='unknown key "flowshare"'):
+        read_model_error(table | {"depth": table["depth"] | {"flowshare": 0.9}})
+    with pytest.raises(ValueError, match="whole number"):
+        read_model_error(table | {"storms": np.inf})

@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import jax
@@ -27,6 +27,8 @@ from jaxshed import (
     with_parameters,
 )
 from jaxshed.cli.main import main
+from jaxshed.inference.model_error.noise_test import noise_shares
+from jaxshed.inference.model_error.records import Prediction, records_of
 from jaxshed.observations.scores import coverage
 
 MM_H = 1e-3 / 3600
@@ -92,7 +94,8 @@ def test_a_perfect_model_gets_no_error_and_keeps_its_bands(valley, measures):
     found = fit(valley, True, measures).parameters
     assert found.model_error.summary["is_zero"] and found.model_error.storms == 6 and not found.poor_fit
     wide, plain = predicted(valley, found, 80), predicted(valley, found, 80, model_error=None)
-    np.testing.assert_allclose(wide.upper.series.discharge, plain.upper.series.discharge, rtol=1e-12)
+    for ends in ((wide.lower, plain.lower), (wide.upper, plain.upper), (wide.std, plain.std)):
+        jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-9, atol=1e-15), *ends)
 
 
 @pytest.mark.parametrize("measures", ["discharge", "depth", "runoff"])
@@ -147,6 +150,24 @@ def test_a_fold_is_predicted_by_the_fit_that_never_saw_it(valley):
     for folds, message in ((1, "from 2 to 6"), (7, "from 2 to 6")):
         with pytest.raises(InputError, match=message):
             calibrate(storms, valley.uncertainty, folds=folds)
+
+
+@pytest.mark.parametrize(("jitter", "share"), [(0.0, 0.01), (1.0, 1.0)])
+def test_smooth_readings_cannot_have_the_noise_that_is_stated(valley, jitter, share):
+    values = 1 + 0.5 * jitter * np.random.default_rng(0).normal(size=25)
+    (record,) = records_of(
+        [
+            Event(
+                valley.model,
+                valley.times,
+                [Gauge(0, "discharge", valley.times, values, 0.5, 0)],
+                sites=valley.cells,
+            )
+        ]
+    )
+    assert noise_shares([Prediction(record, np.full(25, 1.2), np.zeros((25, 1)))]) == {
+        (0, "discharge"): share
+    }
 
 
 def test_a_fitted_error_is_refused_under_jit(valley):
@@ -234,6 +255,18 @@ def test_the_warning_and_the_error_travel_into_a_run_and_one_that_goes_on(poor, 
     np.testing.assert_allclose(
         load_results("later").series.discharge, whole.series.discharge, rtol=1e-3, atol=1e-6
     )
+
+
+def test_folds_that_miss_call_the_fit_poor_by_their_own_score(poor):
+    assert f"the NSE of discharge is {poor['cross_validation']['nse']:.2f}" in poor["poor_fit"]
+
+
+def test_a_zero_error_gives_way_to_the_usual_one_where_a_gauge_is_missed_and_the_run_says_so(valley, poor):
+    case = load_case("s0.toml", ["uncertainty.method=first-order"])
+    error = fit(valley, True, "discharge").parameters.model_error
+    summary = run(replace(case, fitted_error=error), progress=False).summary
+    assert summary["uncertainty"]["model_error"] == {"source": "default"}
+    assert summary["sites"]["outlet"]["peak_m3s"]["shares"]["model"] > 0
 
 
 @pytest.mark.parametrize(

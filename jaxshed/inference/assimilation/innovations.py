@@ -13,7 +13,6 @@ import numpy as np
 
 from jaxshed.inference.assimilation.bands import nearby_misfit, widened
 from jaxshed.inference.model_error.likelihood import Residuals, correlation_time, most_probable
-from jaxshed.inference.model_error.storms import STORM_TIME, storm_starts
 from jaxshed.observations.gauge import Gauge
 from jaxshed.observations.noise import reading_std
 from jaxshed.observations.quality_control import GaugeCheck
@@ -25,6 +24,7 @@ from jaxshed.uncertainty.model_error.bands import MODEL, Unseen, laws_of, model_
 from jaxshed.uncertainty.model_error.catchment import Catchment
 from jaxshed.uncertainty.model_error.default import MODEL_ERROR, DefaultShare
 from jaxshed.uncertainty.model_error.law import FLOWS, SIZES, ErrorLaw, ModelError, student_factor
+from jaxshed.uncertainty.model_error.storms import STORM_TIME, storm_starts
 from jaxshed.uncertainty.widening import with_source
 
 _USUAL_FREEDOM = 3.0

@@ -20,6 +20,8 @@ _ALIGNED, _GAIN = 0.75, 0.3
 """A shift must bring the correlation with the readings up to the first, and raise it by the second."""
 _LATE_FLOW = 0.5
 """Storage is missing where the model makes less than this share of the flow between and after the rain."""
+_BASE_FLOW = 0.1
+"""A first reading of this share of the peak is base flow, if the model makes less than this share of it."""
 
 
 def poor_fit(predictions: Sequence[Prediction], model: Model, before: Mapping[Record, np.ndarray]) -> str:
@@ -82,7 +84,7 @@ def _remedies(
         floods, group = ([each for each in part if each.record not in late] for part in (floods, group))
     if model.soil_store is None and _lacks_storage(floods):
         yield (
-            "The stream flows on after the rain, or in rain that the model soaks up: try soil storage, with "
+            "The stream flows before or after the rain, or in rain that the model soaks up: try soil storage, with "
             "soil.storage and soil.transmissivity."
         )
     if model.soil_store is None and _misses_volumes(group):
@@ -110,12 +112,15 @@ def _shift(record: Record, simulated: np.ndarray) -> float | None:
 
 
 def _lacks_storage(floods: Sequence[Prediction]) -> bool:
-    """Whether most storms have much flow while the model has next to none, and not through a mere delay."""
+    """Whether most storms have base flow at their start, or much flow while the model has next to none."""
     lacking = []
     for each in floods:
         observed = each.record.observed
         unmatched = observed[each.simulated < _LATE_FLOW * observed].sum() / max(observed.sum(), 1e-30)
-        lacking.append(unmatched > _LATE_FLOW and each.simulated.sum() < 0.8 * observed.sum())
+        has_base_flow = _BASE_FLOW * observed[0] > max(each.simulated[0], _BASE_FLOW**2 * observed.max())
+        lacking.append(
+            has_base_flow or (unmatched > _LATE_FLOW and each.simulated.sum() < 0.8 * observed.sum())
+        )
     return 2 * sum(lacking) > len(floods)
 
 

@@ -110,11 +110,11 @@ def _sizes(
     flow, seen = (residuals.places.flow(name, v) for v in (residuals.simulated, residuals.observed))
     miss = size(seen - flow)
     guesses = {
-        "flow_share": min(ratio(miss, max(size(seen), size(flow))), usual.flow_share),
-        "rain_share": min(ratio(miss, 2 * size(residuals.unit * residuals.routed)), 1),
-        "floor": ratio(miss, 4 * size(residuals.unit)),
+        "flow_share": min(float(ratio(miss, max(size(seen), size(flow)))), usual.flow_share),
+        "rain_share": min(float(ratio(miss, 2 * size(residuals.unit * residuals.routed))), 1.0),
+        "floor": float(ratio(miss, 4 * size(residuals.unit))),
     }
-    guess = replace(usual, **{key: float(guesses[key]) * (key in spreads) for key in SIZES})
+    guess = replace(usual, **{key: guesses[key] * (key in spreads) for key in SIZES})
     return most_probable(name, residuals, guess, spreads)
 
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxshed.inference.calibration.events import Event, Observation, Total, observed_values, quantity
 from jaxshed.inference.model_error.likelihood import Residuals, Rows
-from jaxshed.inference.model_error.storms import storm_starts
 from jaxshed.observations.gauge import Gauge
 from jaxshed.observations.noise import WHITE_SHARE, reading_std
 from jaxshed.observations.readings import typical
 from jaxshed.uncertainty.model_error.catchment import Catchment
 from jaxshed.uncertainty.model_error.law import ErrorLaw, Places
+from jaxshed.uncertainty.model_error.storms import storm_starts
 
 
 @dataclass(frozen=True, eq=False)

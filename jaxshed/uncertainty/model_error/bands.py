@@ -12,6 +12,7 @@ from scipy.integrate import cumulative_trapezoid
 from jaxshed.uncertainty.estimate import Estimate, Outputs
 from jaxshed.uncertainty.model_error.catchment import Catchment
 from jaxshed.uncertainty.model_error.law import FLOWS, ErrorLaw, ModelError, student_factor
+from jaxshed.uncertainty.model_error.storms import storm_starts
 from jaxshed.uncertainty.widening import with_source
 
 MODEL = "model"
@@ -98,7 +99,7 @@ class _Errors(NamedTuple):
         return (np.interp(self.map_times, self.times, self.unseen.elsewhere) * std.T).T
 
     def of_volume(self, law: ErrorLaw, volume: np.ndarray) -> np.ndarray:
-        """The errors of successive storms are taken to share their sign, as those of a season often do."""
+        """In a long record the share of the flow errs alike in all storms, and the rest anew in each."""
         shares, area = self.unseen.at_sites, self.catchment.drained.sites
         routed = self.catchment.routed(law.lag, area, self.times)
         passed = np.cumsum(shares * np.diff(volume, axis=0, prepend=0), 0)
@@ -109,12 +110,19 @@ class _Errors(NamedTuple):
         before = (
             self.catchment.rain.between(0, self.times[0]) - self.catchment.lag_at(law.lag, area) * routed[0]
         )
-        return law.volume_std(
-            passed,
-            depth + shares[0] * before,
-            duration + shares[0] * self.times[0],
-            self.catchment.places("discharge", "sites"),
-        )
+        totals = depth + shares[0] * before, duration + shares[0] * self.times[0]
+        depth, duration = map(self._over_storms, totals)
+        return law.volume_std(passed, depth, duration, self.catchment.places("discharge", "sites"))
+
+    def _over_storms(self, total: np.ndarray) -> np.ndarray:
+        """A running total with the parts of its storms added in quadrature."""
+        if not self.catchment.is_continuous:
+            return total
+        starts = np.searchsorted(self.times, storm_starts(self.catchment.rain, self.times))
+        at_start = np.vstack([0 * total[0], total[starts]])
+        earlier = np.cumsum(np.diff(at_start, axis=0, prepend=0) ** 2, 0)
+        storm = np.searchsorted(starts, np.arange(len(total)), "right")
+        return np.sqrt(earlier[storm] + (total - at_start[storm]) ** 2)
 
     def of_greatest(self, law: ErrorLaw, depths: np.ndarray, where: str, share: float) -> np.ndarray:
         """`share` is what is unseen at the peak. Rain at another time may count for more."""

@@ -96,6 +96,7 @@ class Catchment:
         steady: The depths under steady runoff at `UNIT_RATE`.
         still: The water that is there from the start. It is infinite where a stage holds the depth.
         residence: The mean time for which that steady runoff stays on the ground, in s.
+        is_continuous: Whether a run is a record of many storms.
     """
 
     rain: Hyetograph
@@ -105,10 +106,12 @@ class Catchment:
     steady: ByPlace
     still: ByPlace
     residence: float
+    is_continuous: bool
 
     @classmethod
     def of(cls, model: Model, sites: Any) -> "Catchment":
         sites = np.reshape(np.asarray(sites, np.int32), (-1, 2))
+        is_continuous = model.is_continuous
         # Without its weather, the ground of every storm shares one compilation.
         rain, model = Hyetograph.of(model), replace(model, rain=Rain.constant(0.0, 1.0), evaporation=None)
         own, drained, faces, steady = (
@@ -119,7 +122,7 @@ class Catchment:
         still = ByPlace(*(np.where(h > 0, np.inf, s) for h, s in zip(held, still, strict=True)))
         area = float(own.sum())
         residence = float(np.sum(own * steady)) / (area * UNIT_RATE)
-        return cls(rain, area, drained, faces, steady_depths, still, max(residence, 1.0))
+        return cls(rain, area, drained, faces, steady_depths, still, max(residence, 1.0), is_continuous)
 
     def lag_at(self, lag: float, drained: Any) -> np.ndarray:
         """A time of response of the whole domain, for places that drain a part of it."""

@@ -1,4 +1,4 @@
-"""Cut a long record into storms, so that each can be left out of a fit in turn."""
+"""Cut a long record into storms, which err independently and can each be left out of a fit."""
 
 from itertools import pairwise
 
