@@ -38,7 +38,8 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     case = load_case(Path(os.environ["JAXSHED_DATA"], "cases", arguments.case), ["run.routing=diffusive"])
     plan = make_plan(case.model, case.times, case.solver, case.cells, None)
-    assimilator, random = Assimilator(case.model, case.uncertainty, plan), np.random.default_rng(1)
+    assimilator = Assimilator(case.model, case.uncertainty, plan, model_error=0.03)
+    random = np.random.default_rng(1)
     prior, later = assimilator.propagate(), case.times > 60 * arguments.until
     print(f"The prior's peak is at {prior.mean.peak_time[0] / 60:.0f} min.")
     members = ((z, 1.0) for z in sample_errors(assimilator.space, arguments.truths, seed=1))

@@ -4,8 +4,6 @@ import numba
 import numpy as np
 from scipy.optimize import differential_evolution, least_squares
 
-from jaxshed.observations.scores import interval_score
-
 COLUMN_STEP = 10.0
 # Capacity in m, exponent, quick share, and the two time constants in s, as logarithms. Then evaporation as a
 # share of the potential for a long record, or the wetness at the start for separate storms.
@@ -60,12 +58,11 @@ def fit_bucket(cases, times, observed):
     return lambda cases, times: bucket_flows(cases, times, best.x)
 
 
-def band(fitted, observed, predicted):
-    """The central 95 % of observed over fitted, or of observed less fitted: whichever scores better there."""
+def bands(fitted, observed, predicted):
+    """Two bands: from the central 95 % of observed over fitted, and of observed less fitted."""
     ends, wet = [0.025, 0.975], fitted > 0
     ratios, misses = np.quantile(observed[wet] / fitted[wet], ends), np.quantile(observed - fitted, ends)
-    forms = (lambda flow: np.multiply.outer(ratios, flow), lambda flow: np.add.outer(misses, flow).clip(0))
-    return min(forms, key=lambda form: interval_score(*form(fitted), observed, 0.95))(predicted)
+    return np.array([np.multiply.outer(ratios, predicted), np.add.outer(misses, predicted).clip(0)])
 
 
 def column_runoff(rain, conductivity, drive):

@@ -84,8 +84,8 @@ def _remedies(
         floods, group = ([each for each in part if each.record not in late] for part in (floods, group))
     if model.soil_store is None and _lacks_storage(floods):
         yield (
-            "The stream flows before or after the rain, or in rain that the model soaks up: try soil storage, with "
-            "soil.storage and soil.transmissivity."
+            "The stream flows before or after the rain, or in rain that the model soaks up: try soil "
+            "storage, with soil.storage and soil.transmissivity."
         )
     if model.soil_store is None and _misses_volumes(group):
         yield (

@@ -78,7 +78,7 @@ class ErrorLaw:
     def usual(cls, response_time: float, runoff: float = 0.0) -> "ErrorLaw":
         """For a catchment of which nothing is known. `runoff` is its mean rate, if it has base flow.
 
-        These are the rounded medians of the four fits in benchmarks/observed.py to Huagrahuma, Youwuzhen
+        These are near the medians of the four fits in benchmarks/observed.py to Huagrahuma, Youwuzhen
         and Lucky Hills. A forecast has Student's t for its tails instead.
         """
         return cls(
