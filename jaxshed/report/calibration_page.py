@@ -37,9 +37,9 @@ def calibration_page(summary: Summary, cases: Sequence[Case]) -> str:
     title = f"Calibration on {events[0] if len(events) == 1 else f'{len(events)} events'}"
     parameters = table(["", "Prior", "Fitted", "95 % interval"], _parameter_rows(summary))
     versions = ", ".join(f"{name} {version}" for name, version in summary["versions"].items())
-    poor, named = summary["poor_fit"], dict(zip(events, cases, strict=True))
+    poor, named = summary.get("poor_fit"), dict(zip(events, cases, strict=True))
     sections = [
-        Section("A poor fit", [notices([poor])] * bool(poor)),
+        Section("A poor fit", [notices([poor])] if poor else []),
         Section(
             "Parameters",
             [parameters, fit_scope(summary), notices([w for w in summary["warnings"] if w != poor])],
@@ -80,7 +80,7 @@ def fit_overview(summary: Summary) -> str:
 def _outcome(summary: Summary) -> str:
     iterations = sum(len(values) - 1 for values in summary["history"])
     return (
-        f"{'The fit is poor. ' * bool(summary['poor_fit'])}"
+        f"{'The fit is poor. ' * bool(summary.get('poor_fit'))}"
         f"{summary['status'].capitalize()} after {iterations} iteration{'s' * (iterations != 1)} of "
         f"{summary['optimiser']}, with the loss {summary['loss']}."
     )

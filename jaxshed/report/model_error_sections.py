@@ -25,13 +25,13 @@ _MOST_STORMS = 200
 
 def fit_scope(summary: Summary) -> str:
     """What the bands of later runs will cover, in one sentence."""
-    if not (error := summary["model_error"]):
+    if not (error := summary.get("model_error")):
         return "The bands of runs with these parameters will leave out the model's own error."
     return f"The bands of runs with these parameters cover {fitted_scope(error)}."
 
 
 def cross_validation_lines(summary: Summary) -> list[str]:
-    if not (found := summary["cross_validation"]):
+    if not (found := summary.get("cross_validation")):
         return []
     lines = [f"Left out in {found['folds']} folds:"]
     for name, (label, nse, held, crps, interval) in zip(found["by_measure"], _score_rows(found), strict=True):
@@ -44,7 +44,7 @@ def cross_validation_lines(summary: Summary) -> list[str]:
 
 
 def model_error(summary: Summary) -> Section:
-    if not (error := summary["model_error"]) or error["is_zero"]:
+    if not (error := summary.get("model_error")) or error["is_zero"]:
         return Section("", [])
     columns = [_law_column(name, error[name]) for name in error["of"]]
     rows = [[label, *(column[label] for column in columns)] for label in columns[0]]
@@ -59,7 +59,7 @@ def model_error(summary: Summary) -> Section:
 
 def cross_validation(summary: Summary, draw: Callable[[Summary, list[Trace]], Markup]) -> Section:
     """`draw` makes the chart of one storm's traces."""
-    if not (found := summary["cross_validation"]):
+    if not (found := summary.get("cross_validation")):
         return Section("", [])
     intro = (
         f"The storms were cut into {found['folds']} folds, and each fold was predicted by a new fit to the "

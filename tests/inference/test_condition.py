@@ -133,8 +133,11 @@ def test_a_flood_is_found_where_the_nominal_run_is_dry():
 
 
 def test_a_dry_gauge_rules_out_the_floods_of_the_prior():
-    found = conditioned([gauge(np.zeros(len(READ)))], model(conductivity=35.0))
+    """It rains on after the last reading, so by default the model's own error may still bring a flood."""
+    dry = [gauge(np.zeros(len(READ)))], model(conductivity=35.0)
+    found = conditioned(*dry, model_error=0.03)
     assert found.upper.peak[0] < found.prior.upper.peak[0] / 5 and found.gauges[0].used.all()
+    assert found.upper.peak[0] < conditioned(*dry).upper.peak[0] < found.prior.upper.peak[0] / 2
 
 
 def test_spikes_and_a_stuck_sensor_are_rejected():

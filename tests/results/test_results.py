@@ -47,7 +47,7 @@ def test_a_wrong_name_lists_the_right_ones():
 
 def test_results_print_as_a_few_lines():
     results = small_results()
-    assert len(repr(results).splitlines()) == 5 + len(results.summary["warnings"])
+    assert len(repr(results).splitlines()) == 6 + len(results.summary["warnings"])
     assert number(results.summary["sites"]["outlet"]["peak_m3s"]["mean"]) + " m³/s" in repr(results)
 
 
