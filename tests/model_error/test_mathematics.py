@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from jaxshed import Grid, Model, Rain, Stage
+from jaxshed import Gauge, Grid, Model, Rain, Stage
 from jaxshed.errors import InputError
 from jaxshed.inference.model_error.learning import _tail
 from jaxshed.inference.model_error.left_out import LeaveOneOut, LinearFit
@@ -112,7 +112,8 @@ def linear_problem(shared_error):
         return np.linalg.solve(np.eye(2) + rows.T @ rows, (observed[kept] - 100) @ rows)
 
     simulated = 100 + jacobian @ (point := solve(storms >= 0))
-    records = [SimpleNamespace(storm=storm, times=np.zeros(30)) for storm in range(12)]
+    gauge = Gauge(0, "discharge", np.zeros(30), np.zeros(30))
+    records = [SimpleNamespace(storm=storm, times=gauge.times, observation=gauge) for storm in range(12)]
     left_out = LeaveOneOut(LinearFit(point, simulated, jacobian, simulated - observed, jacobian), records)
     return left_out, [100 + jacobian[storms == s] @ solve(storms != s) for s in range(12)]
 

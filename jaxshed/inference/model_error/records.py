@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxshed.inference.calibration.events import Event, Observation, Total, observed_values, quantity
+from jaxshed.inference.calibration.objectives import slices
 from jaxshed.inference.model_error.likelihood import Residuals, Rows
 from jaxshed.observations.gauge import Gauge
 from jaxshed.observations.noise import WHITE_SHARE, reading_std
@@ -121,10 +122,11 @@ class Prediction:
         parts = spans * self.noise
         alike = min(parts.sum() ** 2 / (parts @ parts), 1 + 2 * seen.noise[2] / np.median(gaps[gaps > 0]))
         noise = np.sqrt(parts @ parts * (WHITE_SHARE + (1 - WHITE_SHARE) * alike))
-        model = law.volume * spans @ self.std(law)
         if record.measures == "discharge":
             routed = spans @ record.routed(law.lag)
             model = law.volume_std(spans @ self.simulated, routed, spans.sum(), record.place)
+        else:
+            model = law.volume * spans @ self.std(law)
         spread = np.linalg.norm(spans @ self.columns)
         return Figure(*map(float, (spans @ record.observed, spans @ self.simulated, noise, spread, model)))
 
@@ -163,8 +165,7 @@ def records_of(events: Sequence[Event]) -> list[Record]:
 
 def rows_of(records: Sequence[Record]) -> list[slice]:
     """Where each record lies among the values of them all."""
-    ends = np.cumsum([0, *(len(record.times) for record in records)]).tolist()
-    return list(map(slice, ends, ends[1:]))
+    return slices([record.observation for record in records])
 
 
 def storm_of_rows(records: Sequence[Record]) -> np.ndarray:

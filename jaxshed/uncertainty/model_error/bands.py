@@ -110,19 +110,12 @@ class _Errors(NamedTuple):
         before = (
             self.catchment.rain.between(0, self.times[0]) - self.catchment.lag_at(law.lag, area) * routed[0]
         )
-        totals = depth + shares[0] * before, duration + shares[0] * self.times[0]
-        depth, duration = map(self._over_storms, totals)
+        totals = [depth + shares[0] * before, duration + shares[0] * self.times[0]]
+        if self.catchment.is_continuous:
+            starts = np.searchsorted(self.times, storm_starts(self.catchment.rain, self.times))
+            totals = [_over_storms(total, starts) for total in totals]
+        depth, duration = totals
         return law.volume_std(passed, depth, duration, self.catchment.places("discharge", "sites"))
-
-    def _over_storms(self, total: np.ndarray) -> np.ndarray:
-        """A running total with the parts of its storms added in quadrature."""
-        if not self.catchment.is_continuous:
-            return total
-        starts = np.searchsorted(self.times, storm_starts(self.catchment.rain, self.times))
-        at_start = np.vstack([0 * total[0], total[starts]])
-        earlier = np.cumsum(np.diff(at_start, axis=0, prepend=0) ** 2, 0)
-        storm = np.searchsorted(starts, np.arange(len(total)), "right")
-        return np.sqrt(earlier[storm] + (total - at_start[storm]) ** 2)
 
     def of_greatest(self, law: ErrorLaw, depths: np.ndarray, where: str, share: float) -> np.ndarray:
         """`share` is what is unseen at the peak. Rain at another time may count for more."""
@@ -148,6 +141,14 @@ class _Errors(NamedTuple):
         catchment = self.catchment
         routed = catchment.routed(law.lag, getattr(catchment.drained, where), times)
         return law.std(name, values, routed, catchment.places(name, where))
+
+
+def _over_storms(total: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """A running total with the parts of its storms added in quadrature. `starts` are indices into it."""
+    at_start = np.vstack([0 * total[0], total[starts]])
+    earlier = np.cumsum(np.diff(at_start, axis=0, prepend=0) ** 2, 0)
+    storm = np.searchsorted(starts, np.arange(len(total)), "right")
+    return np.sqrt(earlier[storm] + (total - at_start[storm]) ** 2)
 
 
 def _at_peak(shares: np.ndarray, discharge: np.ndarray) -> Float[np.ndarray, " sites"]:
