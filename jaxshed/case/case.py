@@ -70,6 +70,19 @@ class Site:
 
 
 @dataclass(frozen=True, eq=False)
+class Building:
+    """`x` and `y` are the middle of its footprint, in the coordinates of the model grid.
+
+    `beside` holds the (row, column) of the ground round its walls, on `Domain.finest`. It is never empty.
+    """
+
+    name: str
+    x: float
+    y: float
+    beside: Int[np.ndarray, "places 2"]
+
+
+@dataclass(frozen=True, eq=False)
 class Classes:
     """The class of each cell for one parameter: `codes[index]` inside the domain.
 
@@ -128,6 +141,11 @@ class Case:
     """The mean depth of potential evaporation that the case's own record gives during the run."""
     fitted_error: ModelError | None = field(default=None, kw_only=True)
     """The model's own error, from the fit that `with_parameters` read."""
+    hazard: str = field(default="australian", kw_only=True)
+    """The classes of the hazard map: "australian" or "uk"."""
+    flood_depth: float = field(default=0.1, kw_only=True)
+    """Deeper water counts as a flood, for its arrival and duration."""
+    buildings: tuple[Building, ...] = field(default=(), kw_only=True)
     _fine: FineGround | None = None
     """With sub-grid terrain, the DEM's own pixels. Their frame is that of `domain.pixels`."""
     _origin: tuple[Settings, Case] | None = field(default=None, repr=False)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from jaxshed.physics.inlets import BOX_INLET, INLETS, PIPE_INLET
 from jaxshed.physics.parameters import (
     CROP_COEFFICIENT,
     INITIAL_DEPTH,
@@ -22,7 +23,7 @@ class Key:
     """One key. Its value is of `kind`, or one of `words`, or an inline table of the group `table`.
 
     `kind` is a dimension of `units`, or number, integer, flag, text, path, name (a path, or something built
-    in), raster, point, moment, word or table.
+    in), raster, point, line (a list of points, or a path), moment, word or table.
     "same" takes the kind and range of the key that holds this one. `range` is in SI, as an interval whose
     round brackets exclude an end. With `many`, the value is a list.
     """
@@ -92,6 +93,9 @@ GROUPS: dict[str, tuple[Key, ...]] = {
         Key("site", "table", "Places to report on, and gauges.", [], table="site", many=True),
         Key("inflow", "table", "Hydrographs that enter the domain.", [], table="inflow", many=True),
         Key("stage", "table", "Water levels that are held.", [], table="stage", many=True),
+        Key("culvert", "table", "Pipes and boxes under roads and banks. Each is also a site.", [],
+            table="culvert", many=True),
+        Key("weir", "table", "Levees, walls, road crests and spillways.", [], table="weir", many=True),
     ),
     "terrain": (
         Key("dem", "raster", 'Ground heights: a raster, or tiles of one, as "tiles/*.tif".', required=True),
@@ -112,6 +116,10 @@ GROUPS: dict[str, tuple[Key, ...]] = {
         Key("outlet_slope", "number", "Slope at which water leaves. Else the bed slope there.",
             range="(0, 10]"),
         Key("depressions", "word", "What to do with pits.", "breach", words=("breach", "fill", "keep")),
+        Key("rim", "word", "Whether water can leave over the rim, where there is no `outlet`.", "open",
+            words=("open", "closed")),
+        Key("buildings", "path", "Footprints. Water flows round them, and their rain runs to the ground "
+            "beside them.", table="shapes"),
     ),
     "surface": (
         _parameter(MANNING, required=True),
@@ -190,6 +198,9 @@ GROUPS: dict[str, tuple[Key, ...]] = {
         Key("order", "integer", "Of the implicit solver: 1 is backward Euler, 2 is BDF2.", range="[1, 2]"),
         Key("tolerance", "number", "Of the implicit solver's step control.", range="(0, 1)"),
         Key("precision", "word", "Of the arithmetic.", "float64", words=("float64", "float32")),
+        Key("hazard", "word", "The classes of the hazard map.", "australian", words=("australian", "uk")),
+        Key("flood_depth", "length", "Deeper water counts as a flood, for its arrival and duration.",
+            "0.1 m", POSITIVE),
     ),
     "routing": (
         Key("slope_floor", "number", "Keeps the law smooth on level water. Else 1e-4.", range="(0, 1]"),
@@ -219,6 +230,8 @@ GROUPS: dict[str, tuple[Key, ...]] = {
     "site": (
         Key("name", "text", 'Its name in the results. "outlet" is the outlet.', required=True),
         Key("at", "point", 'Where it is. Left out for "outlet".'),
+        Key("along", "line", "Or a line, whose discharge is the net flow from its left to its right.",
+            table="shapes"),
         Key("area", "area", "Snap to the nearby cell that drains this much.", range=POSITIVE),
         Key("measures", "word", "Makes the site a gauge.", words=tuple(VARIABLES)),
         Key("noise", "table", "The gauge's error.", {}, table="noise"),
@@ -230,17 +243,45 @@ GROUPS: dict[str, tuple[Key, ...]] = {
             [], POSITIVE, many=True),
     ),
     "inflow": (
-        Key("at", "point", "Where the water enters.", required=True),
+        Key("at", "point", "Where the water enters."),
+        Key("along", "line", "Or lines or polygons, over which it is shared evenly.", table="shapes"),
         Key("discharge", "discharge", "A constant, or a hydrograph that is linear between its rows.",
             range=NOT_NEGATIVE, table="series", required=True),
     ),
     "stage": (
         Key("at", "point", "The cell that is held."),
-        Key("along", "path", "Or the cells under the lines or polygons in this file.", table="shapes"),
+        Key("along", "line", "Or the cells under lines or polygons.", table="shapes"),
         Key("edge", "word", "Or the last cell of each row or column on this side.",
             words=("west", "east", "north", "south")),
         Key("depth", "length", "Depth above the bed.", range=NOT_NEGATIVE, table="series"),
         Key("level", "length", "Or height of the water, on the DEM's datum.", table="series"),
+    ),
+    "culvert": (
+        Key("name", "text", "Its name as a site. With `file`, the start of the names that the file lacks."),
+        Key("from", "point", "The inlet. Flow from here is positive."),
+        Key("to", "point", "The outlet."),
+        Key("file", "path", "Or a file of lines, each from inlet to outlet, whose attributes are these keys.",
+            table="shapes"),
+        Key("unit", "text", "Unit of the diameters, widths and heights in `file`, where it states none."),
+        Key("diameter", "length", "Of a pipe.", range="(0, 30]"),
+        Key("width", "length", "Or of a box, with", range="(0, 100]"),
+        Key("height", "length", "its height.", range="(0, 30]"),
+        Key("count", "integer", "Equal barrels side by side.", 1, "[1, 1000]"),
+        Key("inlet", "word", f'Else "{PIPE_INLET}" for a pipe, and "{BOX_INLET}" for a box.',
+            words=tuple(INLETS)),
+        Key("manning", "number", "Manning's n of the barrel.", 0.013, "(0, 1]"),
+        Key("inverts", "length", "The level of the barrel's floor at `from` and at `to`. Else the ground.",
+            many=True),
+        Key("length", "length", "Of the barrel. Else the distance between its ends.", range=POSITIVE),
+        Key("blockage", "number", "The share of the area that is blocked.", 0, FRACTION),
+    ),
+    "weir": (
+        Key("name", "text", "Its name in messages and in Python."),
+        Key("along", "line", "Where it stands.", table="shapes", required=True),
+        Key("crest", "length", "The level of its crest, on the DEM's datum."),
+        Key("height", "length", "Or its height above the ground. With neither, the heights in the file.",
+            range="[0, 500]"),
+        Key("coefficient", "number", "C in Q = C L h^1.5, in m^0.5/s.", 1.705, "(0, 2.5]"),
     ),
     "field": (
         Key("raster", "raster", "A raster of values, on any grid."),

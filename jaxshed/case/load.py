@@ -109,6 +109,8 @@ def build_case(settings: Settings, path: Path | None, precision: str, warnings: 
         clock=forcing.clock,
         classes=layout.classes,
         warm_up=warm_up,
+        hazard=run["hazard"],
+        flood_depth=run["flood_depth"],
         _fine=layout.fine,
         warnings=tuple(dict.fromkeys(warnings)),
     )

@@ -21,6 +21,7 @@ _INLINE = {
 }
 _KINDS = {
     "point": "`[x, y]`",
+    "line": "`[[x, y], [x, y], …]`, or a path",
     "moment": "date or time",
     "name": "path or name",
     "flag": "`true` or `false`",

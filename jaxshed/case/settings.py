@@ -201,6 +201,8 @@ def _resolve(key: Key, value: Any, where: str, folder: Path) -> tuple[Any, Any]:
         return _resolve_table(key, value, where, folder)
     with naming(where):
         resolved = _convert(key, value, folder)
+    if key.kind == "line" and isinstance(resolved, list):
+        return resolved, [list(point) for point in resolved]
     if key.kind in ("word", "number", "integer", "flag", "point"):
         return resolved, list(resolved) if key.kind == "point" else resolved
     return resolved, label(value) if is_object(value) else str(value)
@@ -240,9 +242,14 @@ def _convert(key: Key, value: Any, folder: Path) -> Any:
         if not (isinstance(value, list) or getattr(value, "ndim", 0) == 1) or len(value) != 2:
             raise InputError(f"{value} is not a point. Write [x, y] in the DEM's coordinates.")
         return tuple(parse_quantity(part, "number") for part in value)
-    if key.kind in ("path", "raster") and is_object(value):
+    if key.kind == "line" and (isinstance(value, list) or getattr(value, "ndim", 0) == 2):
+        points = [_convert(replace(key, kind="point"), point, folder) for point in value]
+        if len(set(points)) < 2:
+            raise InputError("needs two or more different points. Write [[x, y], [x, y]], or name a file.")
+        return points
+    if key.kind in ("path", "raster", "line") and is_object(value):
         return value
-    if key.kind in ("path", "raster"):
+    if key.kind in ("path", "raster", "line"):
         if not isinstance(value, str | os.PathLike) or "\0" in os.fspath(value):
             raise InputError(f"{value} is not a path. Give a file name in quotes.")
         return locate(value, folder)

@@ -138,6 +138,9 @@ class AbstractStores(eqx.Module):
     def cell_of(self, store: Any) -> Int[Array, ""]:
         """The flat index of a store's cell."""
 
+    def rain_volume(self, start: Array, end: Array) -> Float[Array, ""]:
+        return self.volume(self.fill(self.model.rain.depth(start, end)))
+
     def gained(self, transfer: Faces) -> Depths:
         return self.as_depth(self.arriving(transfer))
 

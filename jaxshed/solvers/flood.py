@@ -136,7 +136,7 @@ class Flood(AbstractProcess):
         model, stores, state = self.model, self.stores, marched.state
         state = dataclasses.replace(
             state,
-            rain=state.rain + stores.volume(stores.fill(model.rain.depth(start, state.time))),
+            rain=state.rain + stores.rain_volume(start, state.time),
             inflow=state.inflow + (jnp.sum(model.inflow.volumes(start, state.time)) if model.inflow else 0),
         )
         balance = WaterBalance(
