@@ -13,6 +13,7 @@ from affine import Affine
 from rasterio.windows import Window
 
 NO_DATA = -9999.0
+NO_CLASS = 255
 
 
 _FORMULA_START = re.compile(r"\s*[=+\-@]|[\t\r]")
@@ -68,23 +69,31 @@ def write_json(content: Mapping[str, Any], path: Path) -> None:
 class GeoTiff:
     """A file that is built in strips of rows, with no-data where the values are NaN.
 
-    It is built in memory, compressed, as GDAL only logs a failure to close.
+    It is built in memory, compressed, as GDAL only logs a failure to close. With `colours`, a table of
+    (red, green, blue, alpha) by value, it holds classes as bytes.
     """
 
     def __init__(
-        self, shape: tuple[int, ...], transform: Affine, crs: Any, dtype: Any = np.float32, **options: Any
+        self,
+        shape: tuple[int, ...],
+        transform: Affine,
+        crs: Any,
+        dtype: Any = np.float32,
+        colours: Mapping[int, tuple[int, ...]] | None = None,
+        **options: Any,
     ) -> None:
         height, width = shape
         layout = {"driver": "GTiff", "height": height, "width": width, "count": 1, "compress": "deflate"}
         self._memory, self._row = rasterio.MemoryFile(), 0
-        self._raster = self._memory.open(
-            **layout, dtype=dtype, crs=crs, transform=transform, nodata=NO_DATA, **options
-        )
+        kind = {"dtype": np.uint8, "nodata": NO_CLASS} if colours else {"dtype": dtype, "nodata": NO_DATA}
+        self._raster = self._memory.open(**layout, **kind, crs=crs, transform=transform, **options)
+        if colours:
+            self._raster.write_colormap(1, colours)
 
     def append(self, values: np.ndarray) -> None:
         window = Window(0, self._row, values.shape[1], len(values))
         self._raster.write(
-            np.nan_to_num(values, nan=NO_DATA).astype(self._raster.dtypes[0]), 1, window=window
+            np.nan_to_num(values, nan=self._raster.nodata).astype(self._raster.dtypes[0]), 1, window=window
         )
         self._row += len(values)
 
@@ -104,9 +113,10 @@ def geotiff(
     crs: Any,
     dtype: Any = np.float32,
     about: Mapping[str, str] | None = None,
+    colours: Mapping[int, tuple[int, ...]] | None = None,
     **tags: Any,
 ) -> bytes:
     """A whole file at once."""
-    file = GeoTiff(values.shape, transform, crs, dtype)
+    file = GeoTiff(values.shape, transform, crs, dtype, colours)
     file.append(values)
     return file.finish(about, **tags)

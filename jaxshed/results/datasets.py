@@ -70,9 +70,7 @@ def fields_dataset(case: Case, estimate: Estimate, levels: Sequence[float]) -> x
     inside = np.isfinite(case.bed)
 
     def field(name: str, values: Any, *leading: str) -> dict[str, Any]:
-        values = finite(np.where(inside, np.asarray(values, np.float32), 0), name)
-        values[..., ~inside] = np.nan
-        return {name: ((*leading, "y", "x"), values, attributes(name) | {"grid_mapping": "crs"})}
+        return {name: map_variable(case, name, values, *leading)}
 
     variables: dict[str, Any] = {}
     coordinates = {
@@ -96,6 +94,14 @@ def fields_dataset(case: Case, estimate: Estimate, levels: Sequence[float]) -> x
         )
     variables |= field("elevation", case.bed)
     return xr.Dataset(variables | {"crs": grid_mapping(case.transform, case.crs)}, coordinates, dict(_ABOUT))
+
+
+def map_variable(case: Case, name: str, values: Any, *leading: str) -> tuple[Any, ...]:
+    """A variable on the model's grid, which is NaN outside the domain and nowhere else."""
+    inside = np.isfinite(case.bed)
+    values = finite(np.where(inside, np.asarray(values, np.float32), 0), name)
+    values[..., ~inside] = np.nan
+    return (*leading, "y", "x"), values, attributes(name) | {"grid_mapping": "crs"}
 
 
 def grid_mapping(transform: Affine, crs: Any) -> tuple[Any, ...]:

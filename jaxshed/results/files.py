@@ -4,27 +4,42 @@ import contextlib
 import json
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+import pandas as pd
 import xarray as xr
 from rasterio.errors import RasterioError
 
 from jaxshed.errors import InputError
-from jaxshed.io.ownership import is_map_of, matching
+from jaxshed.io.ownership import checksum, is_map_of, matching, recorded
 from jaxshed.io.switch import whole_set
 from jaxshed.io.writers import write_csv, write_json
 from jaxshed.results.fine_maps import FILES, RUN_TAG, FineMaps, file_name, opened
 from jaxshed.results.formats import read_netcdf, write_geotiff, write_netcdf
 from jaxshed.results.mixture import check_one_run, mixture
+from jaxshed.results.plots import colour_map
 from jaxshed.results.results import Results
 from jaxshed.results.state import STATE_FILE, read_state, write_state
-from jaxshed.results.variables import FORMAT_VERSION, exceedance_attributes, level_text
+from jaxshed.results.styles import (
+    CHANCES,
+    class_colours,
+    class_style,
+    even_steps,
+    rising_steps,
+    stepped_style,
+)
+from jaxshed.results.summary import buildings_summary
+from jaxshed.results.variables import FORMAT_VERSION, VARIABLES, exceedance_attributes, level_text
 
 _EXCEEDANCE = "exceedance_*m.tif"
-_MAPS = ("max_depth.tif", "max_depth_std.tif", _EXCEEDANCE, *FILES.values())
-DATA_FILES = ("series.csv", "series.nc", "fields.nc", *_MAPS, STATE_FILE, "summary.json")
+_PROBABILITY, _BUILDINGS = "hazard_probability_*.tif", "buildings.csv"
+_BEST, _SPREADS = ("max_depth", "max_speed", "max_level", "hazard"), ("max_depth_std", "max_speed_std")
+_MAPS = (*(f"{name}.tif" for name in (*_BEST, *_SPREADS)), _EXCEEDANCE, _PROBABILITY, *FILES.values())
+DATA_FILES = ("series.csv", "series.nc", "fields.nc", *_MAPS, _BUILDINGS, STATE_FILE, "summary.json")
+_STYLES = tuple(name.replace(".tif", ".qml") for name in _MAPS)
 
 
 def write_data_files(results: Results, folder: Path) -> None:
@@ -33,12 +48,48 @@ def write_data_files(results: Results, folder: Path) -> None:
     write_netcdf(results.series, start, folder / "series.nc")
     write_netcdf(fields, start, folder / "fields.nc")
     for name, field in _maps(results).items():
-        write_geotiff(field, fields, folder / name)
+        colours = class_colours(results.summary["hazard"]["scale"]) if field.name == "hazard" else None
+        write_geotiff(field, fields, folder / name, colours)
+    if results.buildings is not None:
+        write_csv(results.buildings, folder / _BUILDINGS)
     for name, content in results.fine.files.items() if results.fine else ():
         (folder / name).write_bytes(content)
     if results.state:
         write_state(results.state, folder / STATE_FILE)
     write_json(results.summary, folder / "summary.json")
+
+
+def map_styles(results: Results) -> dict[str, str]:
+    """The text of a style for each GeoTIFF of the flood, by the name under which QGIS looks for it."""
+    styles = {name: _style(results, field) for name, field in _maps(results).items()}
+    for name in results.fine.files if results.fine else ():
+        like = name.replace("_fine.tif", ".tif")
+        if like in ("max_depth.tif", "max_depth_std.tif") and results.fine:
+            styles[name] = _style(results, results.fine.to_xarray(like[:-4], most_pixels=1000)[like[:-4]])
+        elif like in styles:
+            styles[name] = styles[like]
+    return {name.removesuffix(".tif") + ".qml": style for name, style in styles.items()}
+
+
+def own_styles(folder: Path, styles: Iterable[str]) -> list[str]:
+    """The styles that may be written in `folder` or removed from it: all but those the user has saved."""
+    known = recorded(folder)
+
+    def is_own(name: str) -> bool:
+        with contextlib.suppress(OSError):
+            return not os.path.lexists(folder / name) or checksum(folder / name) in known.get(name, ())
+        return False
+
+    return list(filter(is_own, matching(_STYLES, {*styles, *known})))
+
+
+def _style(results: Results, field: xr.DataArray) -> str:
+    name, low, top = str(field.name), float(field.min()), float(field.max())
+    if name == "hazard":
+        return class_style(results.summary["hazard"]["scale"])
+    unit = VARIABLES[name].symbol
+    steps = even_steps(low - 1e-3, top) if name == "max_level" else rising_steps(top) if unit else CHANCES
+    return stepped_style(steps, colour_map(name), unit)
 
 
 def load_results(folder: str | os.PathLike[str]) -> Results:
@@ -60,6 +111,8 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
         maps = _maps(results)
         check_one_run(folder, results, maps, path_of)
         results = replace(results, fine=_read_fine_maps(folder, results, path_of))
+        if summary.get("hazard", {}).get("buildings"):
+            results = replace(results, buildings=_read_buildings(path_of(_BUILDINGS), summary))
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:
@@ -77,13 +130,28 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
 def _maps(results: Results) -> dict[str, xr.DataArray]:
     """The fields that have a GeoTIFF, by its name."""
     fields = results.fields
-    maps = {"max_depth.tif": fields["max_depth"]}
-    if results.summary["uncertainty"]["method"] != "none":
-        maps["max_depth_std.tif"] = fields["max_depth_std"]
+    names = _BEST if results.summary["uncertainty"]["method"] == "none" else (*_BEST, *_SPREADS)
+    maps = {f"{name}.tif": fields[name] for name in names if name in fields}
+    # The first class is any water at all.
+    for field in (chance for chance in list(fields.get("hazard_probability", ()))[1:] if chance.max() > 0):
+        name = results.summary["hazard"]["classes"][int(field["hazard_class"]) - 1]["name"]
+        about = f"probability that the hazard class is at least {name}"
+        maps[_PROBABILITY.replace("*", name)] = field.assign_attrs(long_name=about)
     for field in fields.get("exceedance", ()):
         level = float(field["level"])
         maps[_EXCEEDANCE.replace("*", level_text(level))] = field.assign_attrs(exceedance_attributes(level))
     return maps
+
+
+def _read_buildings(path: Path, summary: Mapping[str, Any]) -> pd.DataFrame | None:
+    """None, with a warning, if the table is gone or is not this run's. No other file holds its values."""
+    with contextlib.suppress(OSError, ValueError, KeyError):
+        table = pd.read_csv(path, dtype={"name": str}, keep_default_na=False, float_precision="round_trip")
+        found = buildings_summary(table, summary["hazard"]["flood_depth_m"])
+        if found == summary["hazard"]["buildings"]:
+            return table.assign(name=table["name"].str.replace(r"^'(?=\s*[=+\-@]|[\t\r])", "", regex=True))
+    warnings.warn(f"{path} is missing or is no longer as saved, and is left out.", stacklevel=3)
+    return None
 
 
 def _read_fine_maps(folder: Path, results: Results, path_of: Callable[[str], Path]) -> FineMaps | None:

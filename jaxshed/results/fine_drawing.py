@@ -22,11 +22,11 @@ from jaxshed.uncertainty.intervals import exceedance
 
 if TYPE_CHECKING:
     from jaxshed.case.case import Case
+    from jaxshed.io.rasters.frame import Frame
     from jaxshed.uncertainty.estimate import Estimate
 
-_SCORES = np.linspace(-3, 3, 13)
-_WEIGHTS = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
-_LAYOUT = {"predictor": 3, "zlevel": 1, "bigtiff": "if_safer"}
+SCORES = np.linspace(-3, 3, 13)
+WEIGHTS = np.exp(-(SCORES**2) / 2) / np.exp(-(SCORES**2) / 2).sum()
 
 
 def pixel_depths(case: Case, stores: np.ndarray) -> Iterator[np.ndarray]:
@@ -42,6 +42,14 @@ def fine_summary(maps: FineMaps, estimate: Estimate) -> dict[str, Any]:
     return {"rows": rows, "columns": columns, "files": list(maps.files), RUN_TAG: _run_id(estimate)}
 
 
+def fine_file(frame: Frame) -> GeoTiff:
+    return GeoTiff(frame.shape, frame.transform, frame.crs, predictor=3, zlevel=1, bigtiff="if_safer")
+
+
+def fine_tags(estimate: Estimate) -> dict[str, Any]:
+    return {"format_version": FORMAT_VERSION, RUN_TAG: _run_id(estimate)}
+
+
 def _run_id(estimate: Estimate) -> str:
     """It differs between runs whose fine maps differ."""
     parts = (np.asarray(outputs.max_stored).tobytes() for outputs in (estimate.mean, estimate.std))
@@ -55,42 +63,46 @@ def draw_fine_maps(case: Case, estimate: Estimate, levels: Sequence[float]) -> F
     names = ["elevation", "max_depth", *["max_depth_std"] * has_band]
     about = {file_name(name): attributes(name) for name in names}
     about |= {file_name("exceedance", level): exceedance_attributes(level) for level in levels}
-    floods = [pixel_depths(case, quantiles(score)) for score in (_SCORES.tolist() if has_band else [0.0])]
+    floods = [pixel_depths(case, quantiles(score)) for score in (SCORES.tolist() if has_band else [0.0])]
     with rasterio.Env(GDAL_CACHEMAX=GDAL_CACHE):
-        files = {name: GeoTiff(frame.shape, frame.transform, frame.crs, **_LAYOUT) for name in about}
+        files = {name: fine_file(frame) for name in about}
         for rows, *depths in zip(strips(frame.shape), *floods, strict=True):
             bed = pixels.terrain.bed[rows]
             inside = np.isfinite(bed)
             mean, *rest = _statistics(finite([depth[inside] for depth in depths], "fine map"), levels)
-            for file, values in zip(files.values(), [bed[inside], mean, *map(_rounded, rest)], strict=True):
+            for file, values in zip(files.values(), [bed[inside], mean, *map(rounded, rest)], strict=True):
                 strip = np.full(bed.shape, np.nan, np.float32)
                 strip[inside] = values
                 file.append(strip)
-        tags: dict[str, Any] = {"format_version": FORMAT_VERSION, RUN_TAG: _run_id(estimate)}
+        tags = fine_tags(estimate)
         contents = {name: file.finish(about[name], **tags) for name, file in files.items()}
     return FineMaps(contents, frame.shape, tuple(levels))
 
 
 def _statistics(depths: np.ndarray, levels: Sequence[float]) -> list[np.ndarray]:
-    """The mean, σ and the chance of each level, from the depths at the `_SCORES`; or from one depth."""
+    """The mean, σ and the chance of each level, from the depths at the `SCORES`; or from one depth."""
     if len(depths) == 1:
         return [depths[0], *(depths[0] > level for level in levels)]
     # About the median, so that water that is the same in every flood has a σ of exactly zero.
-    median, weights = depths[len(depths) // 2], _WEIGHTS.astype(depths.dtype)
+    median, weights = depths[len(depths) // 2], WEIGHTS.astype(depths.dtype)
     changes = depths - median
     shift = weights @ changes
     found = [np.maximum(median + shift, 0), np.sqrt(weights @ (changes - shift) ** 2)]
-    least, most = depths.min(0), depths.max(0)
-    for level in levels:
-        chance, in_doubt = (least > level).astype(float), (least <= level) & (most > level)
+    return found + [chance_above(depths, level) for level in levels]
+
+
+def chance_above(floods: np.ndarray, level: float) -> np.ndarray:
+    """The probability that each value exceeds `level`, from floods at the `SCORES` or from a single one."""
+    least, most = floods.min(0), floods.max(0)
+    chance, in_doubt = (least > level).astype(float), (least <= level) & (most > level)
+    if in_doubt.any():
         # Backwater can make a pixel shallower in a wetter flood.
-        rising = dict(zip(_SCORES.tolist(), np.sort(depths[:, in_doubt], 0), strict=True))
-        chance[in_doubt] = exceedance(rising.__getitem__, level, _SCORES)
-        found.append(chance)
-    return found
+        rising = dict(zip(SCORES.tolist(), np.sort(floods[:, in_doubt], 0), strict=True))
+        chance[in_doubt] = exceedance(rising.__getitem__, level, SCORES)
+    return chance
 
 
-def _rounded(values: np.ndarray) -> np.ndarray:
+def rounded(values: np.ndarray) -> np.ndarray:
     """To five digits. That clears the last byte of each float32, which would not compress."""
     bits = np.asarray(values, np.float32).view(np.uint32)
     return ((bits + np.uint32(0x80)) & np.uint32(0xFFFFFF00)).view(np.float32)

@@ -20,6 +20,8 @@ FILES = {
     "max_depth_std": "max_depth_std_fine.tif",
     "exceedance": "exceedance_*m_fine.tif",
     "elevation": "model_elevation_fine.tif",
+    "max_speed": "max_speed_fine.tif",
+    "hazard": "hazard_fine.tif",
 }
 """By variable. The `*` stands for a level."""
 STRIP_PIXELS = 2**19
@@ -41,7 +43,7 @@ def strips(shape: tuple[int, ...], multiple: int = 1) -> Iterator[slice]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FineMaps:
-    """`max_depth`, `max_depth_std`, `exceedance` and `elevation`, as in `Results.fields` but on the pixels.
+    """Maps of `Results.fields` on the pixels: those of depth, `max_speed`, `hazard` and `elevation`.
 
     Attributes:
         files: The content of each GeoTIFF, by its name.

@@ -50,12 +50,14 @@ def read_netcdf(path: Path, start: str | None) -> xr.Dataset:
     return dataset.assign_coords(time_coordinates(dataset["time"].values, start))
 
 
-def write_geotiff(field: xr.DataArray, fields: xr.Dataset, path: Path) -> None:
-    """Write one (y, x) field that lies on the grid of `fields`."""
+def write_geotiff(field: xr.DataArray, fields: xr.Dataset, path: Path, colours: Any = None) -> None:
+    """Write one (y, x) field that lies on the grid of `fields`. With `colours` it holds classes."""
     crs = fields["crs"].attrs.get("crs_wkt")
-    path.write_bytes(map_file(field.values, transform_of(fields), crs, field.attrs))
+    path.write_bytes(map_file(field.values, transform_of(fields), crs, field.attrs, colours))
 
 
-def map_file(values: np.ndarray, transform: Affine, crs: Any, about: Mapping[str, str]) -> bytes:
+def map_file(
+    values: np.ndarray, transform: Affine, crs: Any, about: Mapping[str, str], colours: Any = None
+) -> bytes:
     """A GeoTIFF with its `long_name` and `units`, and the version of the results' format."""
-    return geotiff(values, transform, crs, about=about, format_version=FORMAT_VERSION)
+    return geotiff(values, transform, crs, about=about, colours=colours, format_version=FORMAT_VERSION)

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib.colors import LightSource, PowerNorm
+from matplotlib.colors import LightSource, ListedColormap, PowerNorm
 from matplotlib.dates import ConciseDateFormatter
 
 from jaxshed.errors import InputError
 from jaxshed.results.datasets import map_unit_of, transform_of
+from jaxshed.results.styles import CLASS_COLOURS
 from jaxshed.results.text import band_name
 from jaxshed.results.timeline import Timeline
 from jaxshed.results.variables import VARIABLES, series_names
@@ -91,13 +92,23 @@ def plot_field(
     extent = (west, west + transform.a * fields.sizes["x"], north + transform.e * fields.sizes["y"], north)
     ax.imshow(hillshade(fields), extent=extent, cmap="gray", vmin=0, vmax=1)
     defaults: dict[str, Any] = {"cmap": colour_map(variable), "alpha": 0.8}
-    if not VARIABLES[variable].symbol and not variable.endswith("_std") and "norm" not in style:
+    is_height = variable in ("elevation", "max_level", "max_level_lower", "max_level_upper")
+    if variable == "hazard":
+        colours = CLASS_COLOURS[summary["hazard"]["scale"]]
+        defaults["cmap"], field = ListedColormap(colours), field.where(field > 0)
+        defaults |= {} if "norm" in style else {"vmin": 0.5, "vmax": len(colours) + 0.5}
+    elif (
+        not VARIABLES[variable].symbol and not variable.endswith(("_std", "_rating")) and "norm" not in style
+    ):
         defaults |= {"vmin": 0, "vmax": 1}
-    elif variable != "elevation" and "norm" not in style:
+    elif not is_height and "norm" not in style:
         # Sheet flow is a hundred times shallower than a channel; a linear scale would hide it.
         defaults["norm"] = PowerNorm(0.5, style.pop("vmin", 0), style.pop("vmax", float(field.max()) or 1))
     image = ax.imshow(field, extent=extent, **(defaults | style))
-    ax.figure.colorbar(image, ax=ax, label=_label(variable))
+    bar = ax.figure.colorbar(image, ax=ax, label=_label(variable))
+    if variable == "hazard":
+        names = [each["name"] for each in summary["hazard"]["classes"]]
+        bar.set_ticks(range(1, 1 + len(names)), labels=names)
     for name, site in summary["sites"].items():
         ax.plot(
             site["x"], site["y"], "o", color="white", markeredgecolor="black", markersize=5, clip_on=False
@@ -121,13 +132,16 @@ def _one_map(field: xr.DataArray, wanted: Any, timeline: Timeline) -> tuple[xr.D
         _require(dimension, wanted, field[dimension].values.tolist())
         field = field.sel({dimension: wanted})
     at = field[dimension].item()
-    return field, timeline.moment(at) if dimension == "time" else f"{at:g} m" if dimension == "level" else at
+    titles = {"level": "{:g} m", "hazard_class": "Class {} or worse"}
+    return field, timeline.moment(at) if dimension == "time" else titles.get(dimension, "{}").format(at)
 
 
 def colour_map(variable: str) -> str:
     """A ramp that darkens steadily, so that it reads without colour vision and in grey print."""
     ramps = {"std": "YlOrBr", "share": "Greens", "exceedance": "RdPu", "elevation": "cividis"}
-    ramps["saturation"] = "YlGnBu"
+    ramps |= {"saturation": "YlGnBu", "speed": "PuRd", "probability": "RdPu", "rating": "YlOrRd"}
+    ramps |= {"level": "viridis", "time": "magma", "duration": "BuPu"}
+    variable = variable.removesuffix("_lower").removesuffix("_upper")
     return ramps.get(variable.rpartition("_")[2], "Blues")
 
 

@@ -27,11 +27,12 @@ class Results:
             and site; each source's `_share` of their variance; the `rain`; and any readings. This is the
             content of series.nc.
         fields: The six states, any `saturation`, and their `_std` by time, y and x; `max_depth` with its
-            `_std`, `_share` and `exceedance`; and `elevation`. Cells outside the domain are NaN. This is the
-            content of fields.nc.
+            `_std`, `_share` and `exceedance`; `max_speed`, `max_level`, `hazard` and the other hazard maps;
+            and `elevation`. Cells outside the domain are NaN. This is the content of fields.nc.
         summary: The content of summary.json.
         state: What `run(resume=...)` goes on from, once it is saved.
         fine: With sub-grid terrain, the maps on the DEM's own pixels, such as `fine["max_depth"]`.
+        buildings: The table of buildings.csv, if the case has buildings.
     """
 
     series: xr.Dataset
@@ -39,6 +40,7 @@ class Results:
     summary: dict[str, Any]
     state: SavedState | None = None
     fine: FineMaps | None = None
+    buildings: pd.DataFrame | None = None
 
     def to_pandas(self) -> pd.DataFrame:
         """The table of series.csv: a row for each site, variable and time."""
@@ -85,17 +87,19 @@ class Results:
         *,
         level: float | None = None,
         source: str | None = None,
+        hazard_class: int | None = None,
         ax: Axes | None = None,
         **style: Any,
     ) -> Axes:
         """Draw a field over a hillshade, at the map time nearest `time` [s] or else the last.
 
-        `level` [m] picks a map of "exceedance", and `source` one of "max_depth_share". `style` goes to
-        `Axes.imshow`. With sub-grid terrain, "max_depth_fine" and its like draw the maps of `fine`.
+        `level` [m] picks a map of "exceedance", `source` one of "max_depth_share", and `hazard_class` one of
+        "hazard_probability". `style` goes to `Axes.imshow`. With sub-grid terrain, "max_depth_fine" and its
+        like draw the maps of `fine`.
         """
         from jaxshed.results.plots import plot_field
 
-        at = {"time": time, "level": level, "source": source}
+        at = {"time": time, "level": level, "source": source, "hazard_class": hazard_class}
         return plot_field(self.fields, self.fine, self.summary, variable, at, ax, style)
 
     def __repr__(self) -> str:

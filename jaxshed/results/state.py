@@ -16,7 +16,7 @@ STATE_FILE = "state.npz"
 STATE_VERSION = 1
 _ABOUT, _EVENT = "about", "event"
 _FACTS = ("start", "terrain", "settings")
-_LATER_FACTS = ("code", "saved_ns", "subgrid", "origin")
+_LATER_FACTS = ("code", "saved_ns", "subgrid", "origin", "hazard")
 """A state of release 0.1.0 has none of these."""
 _TIMES = ("times", "map_times", "probe_times", "forcing")
 
@@ -27,7 +27,8 @@ class SavedState:
 
     Attributes:
         about: The start of the event; digests of the terrain, of the code and of all else but the forcing;
-            whether it had sub-grid terrain; when it was saved; and for a continuous model its `run.start`.
+            whether it had sub-grid terrain; when it was saved; the settings of its hazard maps; and
+            for a continuous model its `run.start`.
         event: The run's times, a signature of its forcing, and its records of forcing and readings.
         jobs: By key, each simulation's states, covariance factor and outputs so far.
     """

@@ -16,6 +16,8 @@ from jaxshed.solvers.state import WaterBalance
 from jaxshed.uncertainty.estimate import Estimate, Outputs
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from jaxshed.case.case import Case
     from jaxshed.runtime.timing import Timing
 
@@ -57,6 +59,16 @@ def balance_summary(balance: WaterBalance) -> dict[str, float]:
     terms = {f"{name}_m3": volume for name, (_, volume) in balance.terms().items()}
     terms["relative_error"] = balance.relative_error
     return {key: float(finite(value, "water balance")) for key, value in terms.items()}
+
+
+def buildings_summary(table: pd.DataFrame, flood_depth: float) -> dict[str, float]:
+    """The number of buildings, of those that are flooded, and the greatest depth beside any."""
+    depth = table["depth_mean"].astype(float)
+    return {
+        "count": len(table),
+        "flooded": int((depth > flood_depth).sum()),
+        "max_depth_m": float(depth.max()),
+    }
 
 
 def versions() -> dict[str, str]:

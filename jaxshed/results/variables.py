@@ -27,6 +27,9 @@ _VALUES = {
     **{name: Variable(v.long_name, v.units, v.symbol) for name, v in variables.VARIABLES.items()},
     **{f"discharge_{face}": Variable(f"discharge leaving to the {face}", "m3 s-1", "m³/s") for face in FACES},
     "max_depth": Variable("greatest depth", "m", "m"),
+    "max_speed": Variable("greatest speed", "m s-1", "m/s"),
+    "max_level": Variable("greatest water level", "m", "m"),
+    "max_depth_speed": Variable("greatest product of depth and speed", "m2 s-1", "m²/s"),
 }
 VARIABLES = {
     **_VALUES,
@@ -38,6 +41,19 @@ VARIABLES = {
         f"{name}_share": Variable(f"share of the variance of {_VALUES[name].long_name}", "1", "")
         for name in (*SERIES, "max_depth")
     },
+    **{
+        f"{name}_{end}": _VALUES[name]._replace(
+            long_name=f"{end} end of the band of {_VALUES[name].long_name}"
+        )
+        for name in ("max_speed", "max_level")
+        for end in ("lower", "upper")
+    },
+    "hazard": Variable("greatest hazard class", "1", ""),
+    "hazard_rating": Variable("greatest UK hazard rating", "1", ""),
+    "hazard_class": Variable("hazard class", "1", ""),
+    "hazard_probability": Variable("probability of the hazard class or a worse one", "1", ""),
+    "arrival_time": Variable("time from the start until the first flooding", "s", "s"),
+    "flood_duration": Variable("time for which the ground is flooded", "s", "s"),
     "exceedance": Variable("probability that the greatest depth exceeds the level", "1", ""),
     "level": Variable("depth level", "m", "m"),
     "elevation": Variable("ground elevation as modelled", "m", "m"),

@@ -14,6 +14,7 @@ from jaxshed.physics.subgrid import stores_of
 from jaxshed.physics.variables import STORES
 from jaxshed.solvers.base import NO_FAILURE, AbstractSolver, Decision
 from jaxshed.solvers.clock import Span
+from jaxshed.solvers.extremes import Hazard
 from jaxshed.solvers.ground import begin_soil
 from jaxshed.solvers.state import KahanSum, Maps, Series, Solution, State, WaterBalance
 from jaxshed.terrain.grid import Faces
@@ -23,6 +24,7 @@ class Flood(AbstractProcess):
     model: Model
     solver: AbstractSolver
     sites: Int[Array, "sites 2"]
+    hazard: Hazard | None = None
 
     @property
     def replays(self) -> bool:
@@ -37,7 +39,7 @@ class Flood(AbstractProcess):
         return stores_of(self.model)
 
     def replay(self, ends: StepEnds) -> "Flood":
-        return Flood(self.model, self.solver.replay(ends), self.sites)
+        return Flood(self.model, self.solver.replay(ends), self.sites, self.hazard)
 
     def begin(self, time: Array) -> State:
         model, stores, zero = self.model, self.stores, as_float(0)
@@ -62,6 +64,7 @@ class Flood(AbstractProcess):
             soil=begin_soil(stores, infiltration),
             evaporated=None if model.evaporation is None else KahanSum.of(zero),
             time_lost=zero if single and model.is_continuous else None,
+            extremes=self.hazard and self.hazard.begin(stores, depth, time),
         )
 
     def time_lost(self, state: State) -> Array | float:
@@ -97,7 +100,7 @@ class Flood(AbstractProcess):
             passed = self._with_soil_outflow(passed, step.soil.passed)
         if evaporated is not None and step.evaporated is not None:
             evaporated = evaporated.add(self.stores.volume(step.evaporated))
-        return dataclasses.replace(
+        new = dataclasses.replace(
             state,
             time=jnp.where(decision.failure == NO_FAILURE, decision.end, state.time),
             depth=depth,
@@ -113,6 +116,10 @@ class Flood(AbstractProcess):
             evaporated=evaporated,
             time_lost=decision.lost,
         )
+        if self.hazard is None or state.extremes is None:
+            return new
+        flow = (state.depth, depth), self.solver.discharge(model, new), (state.time, new.time)
+        return dataclasses.replace(new, extremes=self.hazard.after_step(self.stores, state.extremes, *flow))
 
     def series(self, state: State) -> Series:
         discharge = self._leaving(self.solver.discharge(self.model, state))

@@ -18,6 +18,7 @@ from jaxshed.physics.routing import DiffusiveRouting
 from jaxshed.runtime.cache import cached_jit
 from jaxshed.runtime.tracing import is_concrete
 from jaxshed.solvers.base import AbstractSolver
+from jaxshed.solvers.extremes import Hazard
 from jaxshed.solvers.flood import Flood
 from jaxshed.solvers.implicit import Implicit
 from jaxshed.solvers.state import Solution, State
@@ -33,9 +34,10 @@ class Plan(NamedTuple):
     sites: Any
     times: Times
     map_times: Times
+    hazard: Hazard | None = None
 
     def flood(self, model: Model) -> Flood:
-        return Flood(model, self.solver, self.sites)
+        return Flood(model, self.solver, self.sites, self.hazard)
 
     def run(
         self,
@@ -45,7 +47,7 @@ class Plan(NamedTuple):
         through: Callable[..., Marched] = march,
     ) -> Solution:
         """Simulate, and leave any failure in the solution. `through` may wrap `march`."""
-        flood = Flood(model, self.solver.specialise(model), self.sites)
+        flood = Flood(model, self.solver.specialise(model), self.sites, self.hazard)
         state = cached_jit(Flood.begin)(flood, as_float(0)) if start is None else start
         marched = through(flood, state, self.times, self.map_times, progress)
         # The series and maps bypass the compiled function, which then serves runs of any length.

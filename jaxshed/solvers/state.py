@@ -1,13 +1,17 @@
 """The state that the time loop carries, and the solution that it returns."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxshed.numerics.arrays import Plane, divide
+from jaxshed.physics.hazard import Intensity
 from jaxshed.physics.variables import BALANCE, BalanceTerm
+from jaxshed.solvers.extremes import Extremes
 
 
 class KahanSum(eqx.Module):
@@ -66,6 +70,17 @@ class State(eqx.Module):
     evaporated: KahanSum | None = None
     time_lost: Float[Array, ""] | None = None
     """For a continuous model in float32, what rounding down has kept out of `time`."""
+    extremes: Extremes | None = None
+    """Only in a run that was asked for its hazard maps."""
+
+    @property
+    def greatest(self) -> Intensity | None:
+        """The greatest flow in each store, if it was kept. It is only for maps, and so is in float32."""
+        if self.extremes is None:
+            return None
+        found = self.extremes.greatest
+        found = replace(found, depth=self.max_depth) if found.depth is None else found
+        return jax.tree.map(lambda leaf: leaf.astype(jnp.float32), found)
 
 
 class Series(eqx.Module):

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxshed.numerics.arrays import divide
 from jaxshed.numerics.namespace import array_namespace
+from jaxshed.physics.hazard import Intensity
 from jaxshed.runtime.tracing import is_concrete
 from jaxshed.solvers.state import Series, Solution
 
@@ -28,6 +29,7 @@ class Outputs(eqx.Module):
     """One statistic of all that a run reports. `peak`, `peak_time` and `volume` are those of each site.
 
     With sub-grid terrain, `max_stored` is the greatest depth in each store, from which fine maps are drawn.
+    `greatest` is the greatest flow in each store, if the run was asked for its hazard maps.
     """
 
     series: Series
@@ -37,6 +39,7 @@ class Outputs(eqx.Module):
     peak_time: Any
     volume: Any
     max_stored: Any = None
+    greatest: Any = None
 
     @classmethod
     def of(cls, solution: Solution) -> "Outputs":
@@ -45,7 +48,9 @@ class Outputs(eqx.Module):
         xp = array_namespace(solution.times, series.discharge)
         peak_time = xp.asarray(solution.times)[series.discharge.argmax(0)]
         stored = jax.device_get(solution.state.max_depth) if solution.has_subgrid else None
-        return cls(series, maps, max_depth, series.discharge.max(0), peak_time, series.volume[-1], stored)
+        greatest = solution.state.extremes and jax.device_get(solution.state).greatest
+        figures = series.discharge.max(0), peak_time, series.volume[-1]
+        return cls(series, maps, max_depth, *figures, stored, greatest)
 
 
 def site_figures(
@@ -85,6 +90,8 @@ class Estimate:
         std_error: The relative sampling error of σ, as the median over wet cells. Zero if it is exact.
         runs: How many times the flood was simulated.
         stored_quantiles: With sub-grid terrain, gives `max_stored` at the quantile of any normal score.
+        greatest_quantiles: The same for `greatest`, if there is any.
+        greatest_sample: `greatest` of each Monte Carlo member, unless the bands have been changed since.
     """
 
     nominal: Solution
@@ -102,6 +109,8 @@ class Estimate:
     failed_members: int = 0
     runs: int = 1
     stored_quantiles: Quantiles | None = None
+    greatest_quantiles: Callable[[float], Intensity] | None = None
+    greatest_sample: Intensity | None = None
 
     def __post_init__(self) -> None:
         for name in ("lower", "upper"):

@@ -28,7 +28,7 @@ from jaxshed.runtime.cache import cached_jit
 from jaxshed.solvers.state import Maps, Series, WaterBalance
 from jaxshed.uncertainty.estimate import Estimate, Outputs
 from jaxshed.uncertainty.intervals import ratio
-from jaxshed.uncertainty.widening import with_source
+from jaxshed.uncertainty.widening import flow_error, with_source
 
 GRID = "grid"
 """Its name among the `shares`."""
@@ -116,6 +116,7 @@ def grid_error(estimate: Estimate, model: Model, coarseness: Coarseness) -> Outp
         _PEAK_TIME * scarce * widths * (mean.peak > 0),
         volume[-1],
         of_stores * mean.max_stored,
+        flow_error(mean.greatest, of_stores),
     )
 
 

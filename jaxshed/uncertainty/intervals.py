@@ -84,6 +84,10 @@ def _quantile(family: Quantile, mean: Any, std: Any, score: float) -> AnyArray:
     return family(xp.asarray(mean), xp.asarray(std), score)
 
 
+def _each_quantile(family: Quantile, mean: Any, std: Any, score: float) -> Any:
+    return jax.tree.map(lambda mean, std: _quantile(family, mean, std, score), mean, std)
+
+
 def exceedance(quantile: Quantiles, level: Any, scores: np.ndarray = SCORES) -> np.ndarray:
     """The probability of exceeding `level`, given the quantile at each of the rising normal `scores`."""
     below = quantile(float(scores[0]))
@@ -102,13 +106,15 @@ def from_moments(
     nominal: Solution, mean: Outputs, std: Outputs, level: float, family: str, **rest: Any
 ) -> Estimate:
     """An estimate whose bands and probabilities come from a family of distributions."""
+    # Cantelli's bound defines no distribution, so its probabilities are those of the normal.
+    quantile = Partial(FAMILIES["normal" if family == "distribution-free" else family])
 
     def quantiles(name: str) -> Quantiles:
-        # Cantelli's bound defines no distribution, so its probabilities are those of the normal.
-        quantile = FAMILIES["normal" if family == "distribution-free" else family]
-        return Partial(_quantile, Partial(quantile), getattr(mean, name), getattr(std, name))
+        return Partial(_quantile, quantile, getattr(mean, name), getattr(std, name))
 
     lower, upper = interval(mean, std, level, family)
     chances = Partial(exceedance, quantiles("max_depth")), Partial(exceedance, quantiles("peak"))
     stored = None if mean.max_stored is None else quantiles("max_stored")
-    return Estimate(nominal, mean, std, lower, upper, *chances, stored_quantiles=stored, **rest)
+    greatest = mean.greatest and Partial(_each_quantile, quantile, mean.greatest, std.greatest)
+    kept: dict[str, Any] = {"stored_quantiles": stored, "greatest_quantiles": greatest}
+    return Estimate(nominal, mean, std, lower, upper, *chances, **kept, **rest)

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol
 
 import jax
@@ -121,8 +122,8 @@ def monte_carlo(
         found = jax.tree.map(lambda leaf: np.quantile(leaf, share, axis=0, method="median_unbiased"), sample)
         return replace(found, maps=maps, peak_time=np.array([np.quantile(times, share) for times in timed]))
 
-    def stored(score: float) -> np.ndarray:
-        return np.quantile(sample.max_stored, ndtr(score), axis=0, method="median_unbiased")
+    def at_score(values: Any, score: float) -> Any:
+        return jax.tree.map(lambda leaf: np.quantile(leaf, ndtr(score), 0, method="median_unbiased"), values)
 
     return replace(
         estimate,
@@ -130,7 +131,9 @@ def monte_carlo(
         upper=quantile((1 + level) / 2, estimate.upper.maps),
         depth_exceedance=lambda depth: np.mean(sample.max_depth > depth, axis=0),
         discharge_exceedance=lambda discharge: np.mean(sample.peak > discharge, axis=0),
-        stored_quantiles=None if sample.max_stored is None else stored,
+        stored_quantiles=None if sample.max_stored is None else partial(at_score, sample.max_stored),
+        greatest_quantiles=sample.greatest and partial(at_score, sample.greatest),
+        greatest_sample=sample.greatest,
     )
 
 

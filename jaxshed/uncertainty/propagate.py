@@ -16,10 +16,11 @@ from jaxshed.physics.model import Model
 from jaxshed.runtime.store import resumable
 from jaxshed.runtime.tracing import is_concrete, is_transformed
 from jaxshed.solvers.base import AbstractSolver
+from jaxshed.solvers.extremes import Hazard
 from jaxshed.solvers.simulate import Cells, Plan, Seconds, make_plan, raise_on_failure
 from jaxshed.uncertainty.ensemble import portion
 from jaxshed.uncertainty.estimate import Estimate, Outputs
-from jaxshed.uncertainty.intervals import from_moments, score_of
+from jaxshed.uncertainty.intervals import from_moments, ratio, score_of
 from jaxshed.uncertainty.linear.covariance_factor import can_extend, default_columns
 from jaxshed.uncertainty.linear.first_order import MOST_COLUMNS, linearise_at, plan_factor
 from jaxshed.uncertainty.monte_carlo import monte_carlo
@@ -27,6 +28,7 @@ from jaxshed.uncertainty.second_order import SecondOrder
 from jaxshed.uncertainty.sources import Uncertainty
 from jaxshed.uncertainty.space import ErrorSpace
 from jaxshed.uncertainty.stages import run_model
+from jaxshed.uncertainty.widening import flow_error
 
 if TYPE_CHECKING:
     from jaxshed.observations.gauge import Gauge
@@ -56,6 +58,7 @@ def propagate(
     gauges: Sequence[Gauge] = (),
     progress: Progress | None = None,
     model_error: ModelError | None = None,
+    hazard: Hazard | None = None,
 ) -> Estimate:
     """Simulate a flood, and give every output a mean, a standard deviation and a band.
 
@@ -76,6 +79,7 @@ def propagate(
             the band from the runs where the method has several, and else is normal.
         gauges: The measurement rows of the method "paper".
         model_error: A fit's `parameters.model_error`, to add to the bands. It cannot be traced.
+        hazard: What `run` gives to have the hazard maps kept. Without it they cost nothing.
     """
     if method not in METHODS:
         raise InputError(f"'{method}' is not a method. Choose from {', '.join(METHODS)}.")
@@ -84,7 +88,7 @@ def propagate(
     if gauges and method != "paper":
         raise InputError('Only the method "paper" takes gauges here. Use `condition` to learn from them.')
     score_of(level, interval)
-    plan = make_plan(model, times, solver, sites, map_times)
+    plan = make_plan(model, times, solver, sites, map_times)._replace(hazard=hazard)
     space = ErrorSpace(model, uncertainty, jax.device_get(plan.times)[-1])
     if method == "none" or not space.size:
         return _plain(model, plan, progress, "as asked" if method == "none" else "nothing is uncertain")
@@ -132,10 +136,12 @@ def _plain(model: Model, plan: Plan, progress: Progress | None, reason: str) -> 
     std = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), mean)
     chances = Partial(_exceeds, mean.max_depth), Partial(_exceeds, mean.peak)
     stored = None if mean.max_stored is None else Partial(_certain, mean.max_stored)
-    return Estimate(solution, mean, std, mean, mean, *chances, "none", reason, stored_quantiles=stored)
+    greatest = mean.greatest and Partial(_certain, mean.greatest)
+    kept: dict[str, Any] = {"stored_quantiles": stored, "greatest_quantiles": greatest}
+    return Estimate(solution, mean, std, mean, mean, *chances, "none", reason, **kept)
 
 
-def _certain(value: Any, score: float) -> np.ndarray:
+def _certain(value: Any, score: float) -> Any:
     return value
 
 
@@ -181,7 +187,9 @@ def _paper(
     mean = Outputs.of(raise_on_failure(solution))
     series, maps, max_depth = jax.tree.map(np.sqrt, jax.device_get(variances))
     peak = np.take_along_axis(series.discharge, np.argmax(mean.series.discharge, 0)[None], 0)[0]
-    std = Outputs(series, maps, max_depth, peak, np.zeros_like(peak), series.volume[-1])
+    # Algorithm 1 gives no variance for a speed, so that takes the relative error of the depth.
+    greatest = flow_error(mean.greatest, ratio(max_depth, mean.max_depth))
+    std = Outputs(series, maps, max_depth, peak, np.zeros_like(peak), series.volume[-1], None, greatest)
     warning = (
         "Algorithm 1 draws its errors afresh in each step and cell, so its bands are far narrower than "
         "those of errors that last, and it gives the time of the peak none. For a band to rely on, use the "

@@ -157,11 +157,12 @@ class SecondOrder:
             return estimate
         return replace(
             estimate,
-            lower=jax.tree.map(lambda surface: surface.quantile(-score), surfaces),
-            upper=jax.tree.map(lambda surface: surface.quantile(score), surfaces),
+            lower=_quantiles(surfaces, -score),
+            upper=_quantiles(surfaces, score),
             depth_exceedance=functools.partial(exceedance, surfaces.max_depth.quantile),
             discharge_exceedance=functools.partial(exceedance, surfaces.peak.quantile),
             stored_quantiles=None if surfaces.max_stored is None else surfaces.max_stored.quantile,
+            greatest_quantiles=surfaces.greatest and functools.partial(_quantiles, surfaces.greatest),
         )
 
     @functools.cached_property
@@ -274,6 +275,10 @@ class _Surface:
         return self.values[index] + float(score - _NODES[index]) * (
             self.values[index + 1] - self.values[index]
         )
+
+
+def _quantiles(surfaces: Any, score: float) -> Any:
+    return jax.tree.map(lambda surface: surface.quantile(score), surfaces)
 
 
 def _time_dry_peaks(runs: list[Outputs], fallback: np.ndarray | None = None) -> list[Outputs]:

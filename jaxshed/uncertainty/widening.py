@@ -1,10 +1,14 @@
 """Stretch an estimate's bands, and add to them an error that the inputs do not account for."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
+from typing import Any
 
 import jax
 import numpy as np
 
+from jaxshed.physics.hazard import Intensity
 from jaxshed.uncertainty.estimate import Estimate, Exceedance, Outputs
 from jaxshed.uncertainty.intervals import from_moments, ratio, score_of
 
@@ -12,6 +16,19 @@ DEPTH_POWER = 0.6
 """By Manning's law, the relative error of a depth is this share of its discharge's."""
 INPUTS = "inputs"
 """Among the `shares`, this stands for all the stated sources where the method cannot part them."""
+
+
+def flow_error(flow: Intensity | None, share: Any) -> Intensity | None:
+    """The error of each measure of a `flow` whose depth errs by this `share`, by Manning's law."""
+    if flow is None:
+        return None
+    depth, depth_speed = share * flow.depth, share / DEPTH_POWER * flow.depth_speed
+    speed = share * (1 / DEPTH_POWER - 1) * flow.speed
+    if flow.rating is None:
+        return Intensity(depth, speed, depth_speed)
+    rating = depth_speed + 0.5 * depth
+    with_debris = np.where(flow.with_debris < flow.without_debris, share * flow.with_debris, rating)
+    return Intensity(depth, speed, depth_speed, rating, rating, with_debris)
 
 
 def with_source(estimate: Estimate, name: str, error: Outputs, level: float, family: str) -> Estimate:
@@ -54,12 +71,18 @@ def rescaled(estimate: Estimate, scale: Outputs, extra: Outputs, level: float, f
         kept = np.minimum(shrink * getattr(scale, name), 1) ** 2
         return lambda limit: kept * before(centre + shrink * (limit - centre)) + (1 - kept) * normal(limit)
 
-    def stored(score: float) -> np.ndarray:
-        assert estimate.stored_quantiles is not None
-        median, old = (
-            scale.max_stored * (estimate.stored_quantiles(s) - mean.max_stored) for s in (0, score)
-        )
-        return mean.max_stored + median + np.sign(score) * np.hypot(old - median, score * extra.max_stored)
+    def stretched(name: str, before: Callable[[float], Any] | None) -> Callable[[float], Any] | None:
+        if before is None:
+            return None
+        fixed, medians = [getattr(outputs, name) for outputs in (mean, scale, extra)], cache(before)
+
+        def at(score: float) -> Any:
+            def moved(m: np.ndarray, k: np.ndarray, e: np.ndarray, median: Any, old: Any) -> np.ndarray:
+                return m + k * (median - m) + np.sign(score) * np.hypot(k * (old - median), score * e)
+
+            return jax.tree.map(moved, *fixed, medians(0.0), before(score))
+
+        return at
 
     return replace(
         estimate,
@@ -68,5 +91,7 @@ def rescaled(estimate: Estimate, scale: Outputs, extra: Outputs, level: float, f
         upper=end(1, estimate.upper),
         depth_exceedance=chance("max_depth", estimate.depth_exceedance, moments.depth_exceedance),
         discharge_exceedance=chance("peak", estimate.discharge_exceedance, moments.discharge_exceedance),
-        stored_quantiles=estimate.stored_quantiles and stored,
+        stored_quantiles=stretched("max_stored", estimate.stored_quantiles),
+        greatest_quantiles=stretched("greatest", estimate.greatest_quantiles),
+        greatest_sample=None,
     )

@@ -31,6 +31,10 @@ _CANNOT_EXTEND = (
     f"Errors with a correlation length or time are drawn for the whole record, {_AFRESH} For each day to "
     "cost the same, give each source one coefficient of variation."
 )
+_NO_HAZARD = (
+    "The saved state has no record of past speeds, so this run has no maps of speed, level or hazard, and no "
+    "depths at buildings. For those, run the whole event without --resume."
+)
 
 
 def event_of(case: Case) -> SavedState:
@@ -44,7 +48,7 @@ def event_of(case: Case) -> SavedState:
     for site in case.sites:
         if site.readings:
             event[_readings_key(site)] = np.stack([site.readings.times, site.readings.values])
-    return SavedState(facts_of(case), event, {})
+    return SavedState(facts_of(case) | {"hazard": _hazard_settings(case)}, event, {})
 
 
 def resumed(case: Case, folder: Path, out: Path | None) -> tuple[Case, SavedState]:
@@ -68,7 +72,10 @@ def resumed(case: Case, folder: Path, out: Path | None) -> tuple[Case, SavedStat
     case, agreed = with_past_records(_warned(case, *notices), saved)
     case, jobs = _with_saved_jobs(case, saved, facts, agreed)
     event = event_of(case)
-    return case, replace(event, about={**event.about, "saved_ns": saved.saved_ns}, jobs=jobs)
+    about = {**event.about, "saved_ns": saved.saved_ns}
+    if jobs and not saved.about.get("hazard"):
+        case, about["hazard"] = _warned(case, _NO_HAZARD), None
+    return case, replace(event, about=about, jobs=jobs)
 
 
 def holds_terrain(folder: Path, case: Case) -> bool:
@@ -96,6 +103,8 @@ def _with_saved_jobs(
     """A continuous model's forcing is that of the saved run until `agreed`."""
     if reason := obstacle(case, saved, facts):
         return _warned(case, f"{reason}, {_AFRESH}"), {}
+    if saved.about.get("hazard") not in (None, _hazard_settings(case)):
+        return _warned(case, f"run.hazard or run.flood_depth differs from the saved run's, {_AFRESH}"), {}
     jobs, is_continuous = saved.jobs, case.model.is_continuous
     known, end = agreed if is_continuous else saved.end, case.times[-1]
     if end < saved.end:
@@ -118,6 +127,10 @@ def _with_saved_jobs(
     # Where the state does not name its code, only simulations have been checked, and not sums over members.
     jobs = {key: job for key, job in jobs.items() if "code" in saved.about or "times" in job}
     return case, with_ground_keys(jobs, case.model)
+
+
+def _hazard_settings(case: Case) -> list[Any]:
+    return [case.hazard, case.flood_depth]
 
 
 def _needs_subgrid(case: Case) -> bool:

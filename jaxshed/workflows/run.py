@@ -13,9 +13,11 @@ import numpy as np
 
 from jaxshed.case.case import Case
 from jaxshed.case.footprint import run_need
+from jaxshed.case.hazard import hazard_of
 from jaxshed.case.limits import check_need
 from jaxshed.results.datasets import depth_levels, fields_dataset, series_dataset
 from jaxshed.results.fine_drawing import draw_fine_maps, fine_summary, pixel_depths
+from jaxshed.results.hazard_maps import hazard_results
 from jaxshed.results.results import Results
 from jaxshed.results.summary import summarise
 from jaxshed.results.text import band_scope
@@ -66,7 +68,7 @@ def run(
         check_need(run_need(case))
         store = Store(state, folder)
         with progress_bar(progress, float(case.times[-1])) as advance, using_store(store), timed() as timing:
-            estimate = _with_grid_error(case, _estimate(case, advance))
+            estimate = _with_grid_error(case, _estimate(case, advance, bool(state.about["hazard"])))
     timing.run_s = max(timing.run_s - store.seconds, 0.0)
     results = assemble(case, estimate, timing)
     if resume is not None:
@@ -93,22 +95,30 @@ def assemble(case: Case, estimate: Estimate, timing: Timing) -> Results:
             )
         if case._fine is None:
             levels = depth_levels(case, estimate, [estimate.upper.max_depth[np.isfinite(case.bed)]])
-            return Results(series, fields_dataset(case, estimate, levels), summary)
-        levels = depth_levels(case, estimate, pixel_depths(case, estimate.upper.max_stored))
-        fine = draw_fine_maps(case, estimate, levels)
-        summary["fine_maps"] = fine_summary(fine, estimate)
-        return Results(series, fields_dataset(case, estimate, levels), summary, fine=fine)
+        else:
+            levels = depth_levels(case, estimate, pixel_depths(case, estimate.upper.max_stored))
+        fields, buildings = fields_dataset(case, estimate, levels), None
+        fine = case._fine and draw_fine_maps(case, estimate, levels)
+        if estimate.mean.greatest is not None:
+            maps, summary["hazard"], buildings, files = hazard_results(case, estimate)
+            fields, fine = fields.assign(maps), fine and replace(fine, files={**fine.files, **files})
+        if fine:
+            summary["fine_maps"] = fine_summary(fine, estimate)
+        return Results(series, fields, summary, fine=fine, buildings=buildings)
 
 
 def propagation_options(case: Case, progress: Callable[[float], None] | None) -> dict[str, Any]:
     """The keyword arguments of `propagate` that a case sets."""
     names = ("method", "members", "seed", "level", "interval", "solver", "map_times")
-    return {name: getattr(case, name) for name in names} | {"sites": case.cells, "progress": progress}
+    others = {"sites": case.cells, "progress": progress, "hazard": hazard_of(case)}
+    return {name: getattr(case, name) for name in names} | others
 
 
-def _estimate(case: Case, progress: Callable[[float], None] | None) -> Estimate:
+def _estimate(case: Case, progress: Callable[[float], None] | None, with_hazard: bool) -> Estimate:
     arguments = with_room(case.model), case.uncertainty, case.times
     options, fitted = propagation_options(case, progress), _fitted_error(case)
+    if not with_hazard:
+        options["hazard"] = None
     if not _is_gauged(case):
         return propagate(*arguments, **options, model_error=fitted)
     from jaxshed.inference.assimilation.condition import condition

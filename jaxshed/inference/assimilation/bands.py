@@ -14,7 +14,7 @@ from jaxshed.observations.readings import read, typical
 from jaxshed.solvers.state import Maps, Series, Solution
 from jaxshed.uncertainty.estimate import Estimate, Outputs
 from jaxshed.uncertainty.intervals import ratio
-from jaxshed.uncertainty.widening import DEPTH_POWER, rescaled
+from jaxshed.uncertainty.widening import DEPTH_POWER, flow_error, rescaled
 
 
 def narrowed(estimate: Estimate, before: Outputs, after: Outputs, level: float, family: str) -> Estimate:
@@ -82,6 +82,7 @@ def widened(
         np.zeros_like(mean.peak),
         flow * mean.volume,
         None if mean.max_stored is None else depth * mean.max_stored,
+        flow_error(mean.greatest, depth),
     )
     for gauge, miss in local:
         at_gauge = getattr(extra.series, gauge.measures)[:, gauge.site]

@@ -24,6 +24,7 @@ from jaxshed.physics.model import Model
 from jaxshed.runtime.store import resumable, using_store
 from jaxshed.runtime.tracing import is_transformed
 from jaxshed.solvers.base import AbstractSolver
+from jaxshed.solvers.extremes import Hazard
 from jaxshed.solvers.simulate import Cells, Plan, Seconds, make_plan
 from jaxshed.solvers.state import Solution
 from jaxshed.uncertainty.correlation import Vector
@@ -77,6 +78,7 @@ def condition(
     sites: Cells = (),
     map_times: Seconds | None = None,
     progress: Progress | None = None,
+    hazard: Hazard | None = None,
 ) -> Conditioned:
     """Propagate uncertainty, and learn from gauges. The other arguments are those of `propagate`.
 
@@ -88,7 +90,7 @@ def condition(
     it is one that is usual in observed storms. The readings update it, and it grows with the lead time.
     Give `fit.parameters.model_error` to start from a fit's, or a number for a fixed share of the flow.
     """
-    plan = make_plan(model, times, solver, sites, map_times)
+    plan = make_plan(model, times, solver, sites, map_times)._replace(hazard=hazard)
     if is_transformed((model, plan, [source.cv for source in uncertainty.sources.values()])):
         raise InputError(
             "condition cannot be traced by jit, vmap or grad. Call it outside the transformation."

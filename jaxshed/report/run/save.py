@@ -5,7 +5,7 @@ from pathlib import Path
 
 from jaxshed.io.folder import FolderError, publish, save_somewhere
 from jaxshed.report.run.page import run_page
-from jaxshed.results.files import DATA_FILES, write_data_files
+from jaxshed.results.files import DATA_FILES, map_styles, own_styles, write_data_files
 from jaxshed.results.results import Results
 from jaxshed.workflows.checkpoints import clear_checkpoints, write_checkpoint
 
@@ -18,10 +18,13 @@ def save_results(results: Results, folder: str | os.PathLike[str]) -> None:
 
     If `folder` cannot take them, they are saved in another, which the `InputError` names.
     """
-    report = run_page(results)
+    report, styles = run_page(results), map_styles(results)
 
     def save(folder: Path) -> None:
-        with publish(folder, RESULT_FILES) as staging:
+        own = own_styles(folder, styles)
+        with publish(folder, (*own, *RESULT_FILES)) as staging:
+            for name in styles.keys() & own:
+                (staging / name).write_text(styles[name], encoding="utf-8")
             write_data_files(results, staging)
             (staging / REPORT).write_text(report, encoding="utf-8", errors="replace")
 

@@ -56,7 +56,8 @@ def gradients(space: ErrorSpace, plan: Plan, weights: Series) -> Rows:
     """∂(Σ weights × series)/∂z at the nominal model, for each entry along the first axis of `weights`."""
     # The columns are carried beside the run itself, so the gradients must be those of that run.
     # No weight falls on the maps, yet each gradient would hold two arrays of zeros as large as all of them.
-    plan = plan._replace(solver=plan.solver.without_replay(), map_times=as_float(np.asarray(plan.times)[-1:]))
+    last = as_float(np.asarray(plan.times)[-1:])
+    plan = plan._replace(solver=plan.solver.without_replay(), map_times=last, hazard=None)
     count = len(weights.discharge)
     batch = Sizes.of(space.model, plan, space.size).adjoint_batch(count)
     rows, zero = np.empty((count, space.size)), as_float(np.zeros(space.size))

@@ -104,7 +104,7 @@ class TangentFlood(AbstractProcess):
         stored = carried.factor.max_depth if solution.has_subgrid else None
         peak, peak_time, volume = _figures(plan.times, series, by_time, self.flood.model.is_continuous)
         max_depth = self.push(Flood.max_depth, carried)[1]
-        factor = Outputs(columns, None, max_depth, peak, peak_time, volume, stored)
+        factor = Outputs(columns, None, max_depth, peak, peak_time, volume, stored, carried.factor.greatest)
         return Response(solution, factor, variance)
 
     def push(

@@ -10,10 +10,11 @@ from jaxtyping import Float
 from scipy.integrate import cumulative_trapezoid
 
 from jaxshed.uncertainty.estimate import Estimate, Outputs
+from jaxshed.uncertainty.intervals import ratio
 from jaxshed.uncertainty.model_error.catchment import Catchment
 from jaxshed.uncertainty.model_error.law import FLOWS, ErrorLaw, ModelError, student_factor
 from jaxshed.uncertainty.model_error.storms import storm_starts
-from jaxshed.uncertainty.widening import with_source
+from jaxshed.uncertainty.widening import flow_error, with_source
 
 MODEL = "model"
 """Its name among the `shares`."""
@@ -75,6 +76,9 @@ def model_error_std(
         std = replace(std, max_depth=errors.of_greatest(law, mean.max_depth, "cells", share))
         if mean.max_stored is not None:
             std = replace(std, max_stored=errors.of_greatest(law, mean.max_stored, "stores", share))
+        stored = "max_depth" if mean.max_stored is None else "max_stored"
+        relative = ratio(getattr(std, stored), getattr(mean, stored))
+        std = replace(std, greatest=flow_error(mean.greatest, relative))
     return std
 
 

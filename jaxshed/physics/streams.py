@@ -1,0 +1,45 @@
+"""The depth and speed of the water itself in a store of sub-grid terrain, which covers only part of it.
+
+Water that takes the time V / Q to pass through a store, along a path of length L, has the mean speed Q L / V.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxshed.numerics.arrays import ramp
+from jaxshed.numerics.namespace import safe_sqrt
+from jaxshed.physics.stores import AbstractStores
+from jaxshed.terrain.grid import Faces
+from jaxshed.terrain.subgrid.network import Stores, take
+
+
+class Streams(eqx.Module):
+    """For each store, its deepest pixel in steady flow, and the path of its water.
+
+    Attributes:
+        pool, height, sloping, sheet: Of that pixel, as in `Probes`.
+        path: L over the store's area, where Q is the root of the sum of the squares of its links' flows.
+    """
+
+    pool: Int[Array, " stores"]
+    height: Stores
+    sloping: Float[Array, "stores knots"]
+    sheet: Stores
+    path: Stores
+
+    def depths(self, stores: AbstractStores, depth: Stores) -> tuple[Stores, Stores]:
+        """The depth of each store's own water; and that of any water, since a pool may flood a hillslope."""
+        subgrid = stores.model.subgrid
+        assert subgrid is not None
+        reading = subgrid.reading(depth)
+        level = reading.of(subgrid.pools.level)
+        tilt, sloping = take(subgrid.pools.tilt(level), self.pool), reading.rows(self.pool).of(self.sloping)
+        pooled = tilt * ramp(sloping) + (1 - tilt) * ramp(take(level, self.pool) - self.height)
+        own = jnp.where(self.sheet > 0, self.sheet * depth, pooled)
+        return own, jnp.maximum(own, pooled)
+
+    def unit_discharge(self, stores: AbstractStores, discharge: Faces) -> Stores:
+        """The mean over each store's area, in m²/s."""
+        assert stores.model.subgrid is not None
+        return self.path * safe_sqrt(stores.model.subgrid.leaving(discharge[0] ** 2))
