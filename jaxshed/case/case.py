@@ -52,7 +52,9 @@ class Site:
     `x` and `y` are the centre of `cell`, or with sub-grid terrain of the site's own pixel, in the coordinates
     of the model grid. `runoff` is a depth over the `area` that drains here, which is known
     for the outlet and for sites that give `area` or `runoff`.
-    `moved` is the distance by which snapping moved the site, and `thresholds` are discharges.
+    `moved` is the distance by which snapping moved the site, and `thresholds` are discharges. A site `along`
+    lines has them as rows and columns of `Domain.finest`. It lies where most water passes under them, and a
+    culvert's site lies at its inlet.
     """
 
     name: str
@@ -67,6 +69,8 @@ class Site:
     thresholds: tuple[float, ...] = ()
     area: float | None = None
     moved: float = 0.0
+    along: tuple[Float[np.ndarray, "points 2"], ...] = field(default=(), kw_only=True)
+    is_culvert: bool = field(default=False, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,6 +186,7 @@ class Case:
             "area": f"{self.area / 1e6:.4g} km2",
             "coordinates": _describe_map(self.crs),
             "ground": f"{np.nanmin(bed):.2f} to {np.nanmax(bed):.2f} m",
+            **self._describe_structures(),
             "losses": _describe_losses(self.model, self.domain.weights),
             **self._describe_store(),
             "rain": f"{_millimetres(self.rain_total)} in all, at most {peak * 3.6e6:.4g} mm/h",
@@ -193,7 +198,19 @@ class Case:
             "memory": describe_memory(self.memory),
         }
         lines = [f"{name:<12} {text}" for name, text in facts.items()]
-        return "\n".join(lines + [f"{'site':<12} {_describe_site(site)}" for site in self.sites])
+        sites = [site for site in self.sites if not site.is_culvert or site.measures]
+        lines += [f"{'site':<12} {_describe_site(site)}" for site in sites]
+        drawn = self.domain.finest.drawn.describe(self.domain.finest.terrain.bed)
+        return "\n".join(lines + [f"{kind:<12} {text}" for kind, text in drawn])
+
+    def _describe_structures(self) -> dict[str, str]:
+        fine, facts = self.domain.finest, {}
+        if fine.is_closed:
+            facts["rim"] = "closed"
+        if fine.roofs is not None:
+            share = 100 * fine.roofs.area.sum() / self.area
+            facts["buildings"] = f"{len(self.buildings):,}, which cover {share:.3g} % of the ground"
+        return facts
 
     def _describe_store(self) -> dict[str, str]:
         if self.model.soil_store is None:
@@ -255,6 +272,8 @@ def _describe_losses(model: Model, weights: np.ndarray) -> str:
 
 def _describe_site(site: Site) -> str:
     parts = [f"{site.name} at ({site.x:.1f}, {site.y:.1f}), row {site.cell[0]}, column {site.cell[1]}"]
+    if site.along:
+        parts.append("across a line")
     if site.moved:
         parts.append(f"moved {site.moved:.0f} m")
     if site.area is not None:

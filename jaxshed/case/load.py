@@ -56,13 +56,15 @@ def build_case(settings: Settings, path: Path | None, precision: str, warnings: 
     duration, warm_up = run["duration"], run["warm_up"] or 0.0
     with_store = has_store(values["soil"])
     times, map_times = read_times(run)
-    with naming("run.output_interval"):
-        rows = (3 + with_store) * len(times) * (len(values["site"]) + 1)
-        check_limit("rows of series.csv", rows, "Raise it, or list fewer sites.")
     clock = read_clock(run)
-    domain = read_domain(values["terrain"], run | {"method": uncertain["method"]}, warn)
+    domain = read_domain(values, warn)
+    sites = 1 + len(values["site"]) + len(domain.finest.drawn.culverts)
+    with naming("run.output_interval"):
+        check_limit(
+            "rows of series.csv", (3 + with_store) * len(times) * sites, "Raise it, or list fewer sites."
+        )
     method = uncertain["method"] if any(uncertain[name] is not None for name in SOURCES) else "none"
-    counts = domain.terrain.bed.size, len(times), len(map_times), len(values["site"]) + 1
+    counts = domain.terrain.bed.size, len(times), len(map_times), sites
     # Each command checks all that it needs. This is only enough not to read a case that none could run.
     sizes = Sizes(*counts, np.dtype(precision).itemsize, has_soil_store=with_store)
     check_need(sizes.run() | writing_need(sizes))
@@ -84,7 +86,9 @@ def build_case(settings: Settings, path: Path | None, precision: str, warnings: 
     layout = _lay_out(domain, mapped, slope, lambda at: read_sites(values, domain, at, forcing.clock, warn))
     forced: dict[str, Any] = {"rain": forcing.rain, "inflow": layout.inflow, "stage": layout.stage}
     parts = gathered(layout.parameters, potential.rain if potential else None)
-    model = Model(layout.grid, routing=routing, subgrid=layout.subgrid, **forced, **parts)
+    model = Model(
+        layout.grid, routing=routing, subgrid=layout.subgrid, **forced, **parts, **layout.structures
+    )
     case = Case(
         path=path,
         model=model,
@@ -99,7 +103,10 @@ def build_case(settings: Settings, path: Path | None, precision: str, warnings: 
         precision=precision,
         transform=domain.frame.transform,
         crs=domain.frame.crs,
-        bed=domain.terrain.bed,
+        bed=domain.terrain.bed
+        if ground.roofs is None
+        else np.where(layout.grid.mask, domain.terrain.bed, np.nan),
+        buildings=ground.roofs.buildings if ground.roofs else (),
         start=forcing.clock.start,
         settings=settings.written,
         hyetograph=forcing.depths(times),

@@ -140,6 +140,7 @@ def _parsed(text: str, key: Key) -> Any:
     except tomllib.TOMLDecodeError:
         return text or None
     is_name = key.kind in ("text", "name", "path", "raster")
+    is_name |= key.kind == "line" and not isinstance(value, list)
     return text if is_name and not isinstance(value, str | dict) else value
 
 
@@ -200,7 +201,7 @@ def _resolve(key: Key, value: Any, where: str, folder: Path) -> tuple[Any, Any]:
     if key.table and isinstance(value, dict):
         return _resolve_table(key, value, where, folder)
     with naming(where):
-        resolved = _convert(key, value, folder)
+        resolved = convert(key, value, folder)
     if key.kind == "line" and isinstance(resolved, list):
         return resolved, [list(point) for point in resolved]
     if key.kind in ("word", "number", "integer", "flag", "point"):
@@ -226,7 +227,8 @@ def _resolve_table(parent: Key, table: dict[str, Any], where: str, folder: Path)
     return values, written
 
 
-def _convert(key: Key, value: Any, folder: Path) -> Any:
+def convert(key: Key, value: Any, folder: Path = Path()) -> Any:
+    """One value of a key, checked and in SI."""
     if isinstance(value, DefaultShare):
         return value
     word = re.sub(r"[ _]", "-", plain(value).lower()) if isinstance(value, str) else None
@@ -243,7 +245,7 @@ def _convert(key: Key, value: Any, folder: Path) -> Any:
             raise InputError(f"{value} is not a point. Write [x, y] in the DEM's coordinates.")
         return tuple(parse_quantity(part, "number") for part in value)
     if key.kind == "line" and (isinstance(value, list) or getattr(value, "ndim", 0) == 2):
-        points = [_convert(replace(key, kind="point"), point, folder) for point in value]
+        points = [convert(replace(key, kind="point"), point, folder) for point in value]
         if len(set(points)) < 2:
             raise InputError("needs two or more different points. Write [[x, y], [x, y]], or name a file.")
         return points

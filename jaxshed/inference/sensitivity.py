@@ -10,7 +10,7 @@ from jaxtyping import Array
 from jaxshed.errors import InputError, NumericalError
 from jaxshed.physics.forcing.rain import ScaledRain
 from jaxshed.physics.model import Model
-from jaxshed.physics.parameters import INITIAL_STATES, PARAMETERS
+from jaxshed.physics.parameters import INITIAL_STATES, OF_STRUCTURES, PARAMETERS
 from jaxshed.solvers.base import AbstractSolver
 from jaxshed.solvers.simulate import Cells, Seconds, make_plan, raise_on_failure
 from jaxshed.solvers.state import Solution
@@ -61,7 +61,9 @@ def sensitivity(
 
 def mapped_parameters(model: Model) -> list[str]:
     """Those of the roughness, the loss model, and any soil store and evaporation."""
-    return [name for name in model.parameter_names if PARAMETERS[name] not in INITIAL_STATES]
+    return [
+        name for name in model.parameter_names if PARAMETERS[name] not in (*INITIAL_STATES, *OF_STRUCTURES)
+    ]
 
 
 def _with_fields(model: Model, fields: dict[str, Array]) -> Model:

@@ -36,11 +36,14 @@ _MOST_BYTES = 4e9
 
 
 class Layer(NamedTuple):
-    """`geometry` is the type that the file declares, such as "MultiPolygon Z", or else "Unknown"."""
+    """`geometry` is the type that the file declares, such as "MultiPolygon Z", or else "Unknown".
+
+    `read` takes whether the attributes and heights are wanted too.
+    """
 
     name: str
     geometry: str
-    read: Callable[[], Content]
+    read: Callable[[bool], Content]
 
 
 @contextmanager
@@ -139,7 +142,7 @@ def _shapefile(path: Path, scratch: Path) -> list[Layer]:
         (layer,) = _ogr_layers(copy, encoding="ISO-8859-1")
     finally:
         pyogrio.set_gdal_config_options({"SHAPE_RESTORE_SHX": before})
-    return [Layer(path.stem, layer.geometry, lambda: (layer.read()[0], crs))]
+    return [Layer(path.stem, layer.geometry, lambda whole: (layer.read(whole)[0], crs))]
 
 
 def _check_tables(path: Path) -> None:
@@ -161,22 +164,27 @@ def _ogr_layers(path: Path, **options: str) -> list[Layer]:
     import pyogrio.raw
     import shapely
 
-    def read(name: str) -> Content:
+    def read(name: str, whole: bool) -> Content:
+        wanted: dict[str, Any] = {} if whole else {"columns": [], "force_2d": True}
         with warnings.catch_warnings(action="ignore"):
-            about, _, shapes, _ = pyogrio.raw.read(path, layer=name, columns=[], force_2d=True, **options)
+            about, _, shapes, columns = pyogrio.raw.read(path, layer=name, **wanted, **options)
         try:
             shapes = shapely.from_wkb(shapes, on_invalid="fix")
         except shapely.errors.ShapelyError as error:
             raise InputError(f"holds a shape that cannot be read ({error}). Repair its geometry.") from None
         stated = about["crs"] and not re.search(r'^\w+\["Undefined', about["crs"])
-        content = {"geometries": [shape.__geo_interface__ for shape in shapes if shape]}
-        return content, parse_crs(about["crs"]) if stated else None
+        features = [
+            {"geometry": shape.__geo_interface__, "properties": dict(zip(about["fields"], row, strict=True))}
+            for shape, *row in zip(shapes, *(column.tolist() for column in columns), strict=True)
+            if shape
+        ]
+        return {"features": features}, parse_crs(about["crs"]) if stated else None
 
     with warnings.catch_warnings(action="ignore"):
         return [Layer(name, kind, partial(read, name)) for name, kind in pyogrio.list_layers(path) if kind]
 
 
-def _geojson(path: Path) -> Content:
+def _geojson(path: Path, whole: bool) -> Content:
     content = json.loads(read_text(path))
     name = (content.get("crs") or {}).get("properties", {}).get("name")
     return content, parse_crs(name) if name else None
@@ -197,16 +205,24 @@ def _kml(path: Path) -> list[Layer]:
     for folder in root.iter():
         name = (folder.findtext("{*}name") or "").strip() or path.stem
         for placemark in folder.findall("{*}Placemark"):
-            folders.setdefault(name, []).extend(_kml_shapes(placemark))
+            folders.setdefault(name, []).extend(_kml_features(placemark))
     if not any(folders.values()) and root.find(".//{*}NetworkLink") is not None:
         raise InputError(
             "holds only a NetworkLink, which is not followed. Open it, and save the shapes themselves as KML."
         )
 
-    def read(name: str) -> Content:
-        return {"geometries": folders[name]}, CRS.from_epsg(4326)
+    def read(name: str, whole: bool) -> Content:
+        return {"features": folders[name]}, CRS.from_epsg(4326)
 
     return [Layer(name, "Unknown", partial(read, name)) for name in folders]
+
+
+def _kml_features(placemark: ElementTree.Element) -> Iterator[dict[str, Any]]:
+    properties = {"name": placemark.findtext("{*}name")}
+    for data in (*placemark.iterfind(".//{*}Data"), *placemark.iterfind(".//{*}SimpleData")):
+        properties[data.get("name", "")] = data.findtext("{*}value") or data.text
+    if shapes := list(_kml_shapes(placemark)):
+        yield {"geometry": {"geometries": shapes}, "properties": properties}
 
 
 def _kml_shapes(parent: ElementTree.Element) -> Iterator[dict[str, Any]]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 T = TypeVar("T")
 Plane = Float[Array, "rows cols"]
@@ -38,6 +38,16 @@ def shift(plane: Any, offset: Offset, reach: int = 0) -> Any:
     reach = max(reach, abs(i), abs(j))
     padded = (np.pad if isinstance(plane, np.ndarray) else jnp.pad)(plane, reach)
     return padded[reach + i : reach + i + rows, reach + j : reach + j + cols]
+
+
+def pick(values: Array, index: Int[Array, "*chosen"]) -> Array:
+    """A number as it is, or an array's values at some flat indices."""
+    return values[jnp.unravel_index(index, values.shape)] if jnp.ndim(values) else values
+
+
+def add_at(values: Array, index: Int[Array, "*chosen"], amounts: Array) -> Array:
+    """An array with `amounts` added at some flat indices."""
+    return values.at[jnp.unravel_index(index, values.shape)].add(amounts)
 
 
 def edges_reached(edges: Float[Array, " edges"], time: ArrayLike, *, strictly: bool = False) -> Array:

@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxshed.numerics.arrays import Plane, divide
-from jaxshed.numerics.links import LinkOperator
-from jaxshed.numerics.red_black import NEIGHBOURS, RedBlack
+from jaxshed.numerics.links import LinkedStencil, LinkOperator
+from jaxshed.numerics.red_black import NEIGHBOURS, LinkedRedBlack, RedBlack
 from jaxshed.numerics.stencil import StencilOperator
 from jaxshed.numerics.stream_sweep import StreamSweep
 
@@ -22,7 +22,7 @@ SINGLE_PRECISION_REACH = 1e-4
 class _Whole(NamedTuple):
     """A system with a unit diagonal, from which nothing can be eliminated."""
 
-    off_diagonal: StencilOperator | LinkOperator
+    off_diagonal: StencilOperator | LinkOperator | LinkedStencil
 
     def mv(self, x: Plane) -> Plane:
         return x + self.off_diagonal.mv(x)
@@ -35,8 +35,8 @@ class _Whole(NamedTuple):
 
 
 class _Scaled(NamedTuple):
-    operator: StencilOperator | LinkOperator
-    system: _Whole | RedBlack | StreamSweep
+    operator: StencilOperator | LinkOperator | LinkedStencil
+    system: _Whole | RedBlack | LinkedRedBlack | StreamSweep
     inverse_diagonal: Plane
 
 
@@ -65,8 +65,11 @@ class StencilBiCGStab(lx.AbstractLinearSolver):
         rest = matrix.off_diagonal().scale_columns(inverse_diagonal)
         if isinstance(rest, LinkOperator) and rest.below is not None:
             return _Scaled(operator, StreamSweep.of(rest), inverse_diagonal)
-        is_five_point = isinstance(rest, StencilOperator) and set(rest.offsets) == set(NEIGHBOURS)
-        return _Scaled(operator, RedBlack.of(rest) if is_five_point else _Whole(rest), inverse_diagonal)
+        if isinstance(rest, LinkedStencil) and _is_five_point(rest.stencil):
+            return _Scaled(operator, LinkedRedBlack.of(rest), inverse_diagonal)
+        return _Scaled(
+            operator, RedBlack.of(rest) if _is_five_point(rest) else _Whole(rest), inverse_diagonal
+        )
 
     def compute(
         self, state: _Scaled, vector: Plane, options: dict[str, Any]
@@ -92,6 +95,10 @@ class StencilBiCGStab(lx.AbstractLinearSolver):
 
     def assume_full_rank(self) -> bool:
         return True
+
+
+def _is_five_point(off_diagonal: Any) -> bool:
+    return isinstance(off_diagonal, StencilOperator) and set(off_diagonal.offsets) == set(NEIGHBOURS)
 
 
 def _dot(a: Plane, b: Plane) -> Array:

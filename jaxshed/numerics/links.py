@@ -1,4 +1,4 @@
-"""Sparse matrices of any pattern: a diagonal, and a list of other entries."""
+"""Sparse matrices of any pattern: a diagonal or a stencil, and a list of other entries."""
 
 from dataclasses import replace
 
@@ -9,7 +9,8 @@ import lineax as lx
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
-from jaxshed.numerics.stencil import register
+from jaxshed.numerics.arrays import Plane, add_at, pick
+from jaxshed.numerics.stencil import CENTRE, StencilOperator, register
 
 Vector = Float[Array, " unknowns"]
 
@@ -59,4 +60,65 @@ class LinkOperator(lx.AbstractLinearOperator):
         return self.in_structure()
 
 
+class LinkedStencil(lx.AbstractLinearOperator):
+    """A stencil, and a few entries that are off its diagonal. `rows` and `columns` are flat indices."""
+
+    stencil: StencilOperator
+    values: Float[Array, " entries"]
+    rows: Int[Array, " entries"]
+    columns: Int[Array, " entries"]
+
+    @property
+    def centre(self) -> Plane:
+        return self.stencil.centre
+
+    def astype(self, dtype: DTypeLike) -> "LinkedStencil":
+        return replace(self, stencil=self.stencil.astype(dtype), values=self.values.astype(dtype))
+
+    def off_diagonal(self) -> "LinkedStencil":
+        return replace(self, stencil=self.stencil.off_diagonal())
+
+    def scale_columns(self, factors: Plane) -> "LinkedStencil":
+        values = self.values * pick(factors, self.columns)
+        return replace(self, stencil=self.stencil.scale_columns(factors), values=values)
+
+    def mv(self, vector: Plane) -> Plane:
+        return add_at(self.stencil.mv(vector), self.rows, self.values * pick(vector, self.columns))
+
+    def transpose(self) -> "LinkedStencil":
+        return LinkedStencil(self.stencil.transpose(), self.values, self.columns, self.rows)
+
+    def as_matrix(self) -> Float[Array, "cells cells"]:
+        return self.stencil.as_matrix().at[self.rows, self.columns].add(self.values)
+
+    def in_structure(self) -> jax.ShapeDtypeStruct:
+        return self.stencil.in_structure()
+
+    def out_structure(self) -> jax.ShapeDtypeStruct:
+        return self.stencil.out_structure()
+
+
+def with_links(
+    matrix: lx.AbstractLinearOperator,
+    ends: Int[Array, "2 links"],
+    own: Float[Array, "2 links"],
+    other: Float[Array, "2 links"],
+) -> LinkOperator | LinkedStencil:
+    """A matrix in which the row of each end gains `own` on the diagonal, and `other` at the other end."""
+    if isinstance(matrix, StencilOperator):
+        matrix = LinkedStencil(matrix, other[0, :0], ends[0, :0], ends[0, :0])
+    assert isinstance(matrix, LinkOperator | LinkedStencil)
+    centre = add_at(matrix.centre, ends, own)
+    matrix = replace(
+        matrix,
+        values=jnp.append(matrix.values, other),
+        rows=jnp.append(matrix.rows, ends),
+        columns=jnp.append(matrix.columns, ends[::-1]),
+    )
+    if isinstance(matrix, LinkOperator):
+        return replace(matrix, centre=centre)
+    return replace(matrix, stencil=StencilOperator.of(dict(matrix.stencil.items()) | {CENTRE: centre}))
+
+
 register(LinkOperator, lambda matrix: matrix.centre)
+register(LinkedStencil, lambda matrix: matrix.centre.ravel())

@@ -11,9 +11,10 @@ Each colour is stored as a plane with all the rows and half the columns.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxshed.numerics.arrays import Plane, materialise, shift
+from jaxshed.numerics.arrays import Plane, add_at, materialise, pick, shift
+from jaxshed.numerics.links import LinkedStencil
 from jaxshed.numerics.stencil import StencilOperator
 
 NEIGHBOURS = (-1, 0), (1, 0), (0, -1), (0, 1)
@@ -62,6 +63,58 @@ class RedBlack(NamedTuple):
         red = materialise(lambda: _colours(right)[0] - self.red.mv(black, odd))
         pairs = jnp.stack([jnp.where(odd, black, red), jnp.where(odd, red, black)], -1)
         return pairs.reshape(len(right), -1)[:, : right.shape[1]]
+
+
+class LinkedRedBlack(NamedTuple):
+    """The same with a few more entries, which may join two red cells.
+
+    Each entry's product with its column is one more unknown, which its row then reads. These unknowns stand
+    in the last places of some rows that are added below the grid, where the stencil is the identity.
+    """
+
+    system: RedBlack
+    matrix: LinkedStencil
+
+    @classmethod
+    def of(cls, matrix: LinkedStencil) -> "LinkedRedBlack":
+        planes = {at: _with_room(plane, len(matrix.values)) for at, plane in matrix.stencil.items()}
+        return cls(RedBlack.of(StencilOperator.of(planes)), matrix)
+
+    def mv(self, black: Plane) -> Plane:
+        odd, products = _odd_rows(black), self._products(black)
+        (row, is_red), (column, reads_red) = self._halved(self.matrix.rows), self._halved(self.matrix.columns)
+        less_red = materialise(lambda: add_at(self.system.red.mv(black, odd), row, is_red * products))
+        read = jnp.where(reads_red, -pick(less_red, column), pick(black, column))
+        amounts = jnp.append(~is_red * products, -self.matrix.values * read)
+        whole = black - self.system.black.mv(less_red, ~odd)
+        return add_at(whole, jnp.append(row, self._places(black)), amounts)
+
+    def reduce(self, right: Plane) -> Plane:
+        columns, values = self.matrix.columns, self.matrix.values
+        black = self.system.reduce(_with_room(right, len(values)))
+        return add_at(black, self._places(black), self._halved(columns)[1] * values * pick(right, columns))
+
+    def expand(self, black: Plane, right: Plane) -> Plane:
+        rest = add_at(right, self.matrix.rows, -self._products(black))
+        return self.system.expand(black, _with_room(rest, len(self.matrix.values)))[: len(right)]
+
+    def _places(self, black: Plane) -> Int[Array, " entries"]:
+        return jnp.arange(black.size - len(self.matrix.values), black.size, dtype=jnp.int32)
+
+    def _products(self, black: Plane) -> Float[Array, " entries"]:
+        return black.ravel()[-len(self.matrix.values) :]
+
+    def _halved(
+        self, index: Int[Array, " entries"]
+    ) -> tuple[Int[Array, " entries"], Bool[Array, " entries"]]:
+        """Where each cell stands in the plane of its colour, and whether that is red."""
+        columns = self.matrix.stencil.planes[0].shape[1]
+        row, column = index // columns, index % columns
+        return row * ((columns + 1) // 2) + column // 2, (row + column) % 2 == 0
+
+
+def _with_room(plane: Plane, unknowns: int) -> Plane:
+    return jnp.pad(plane, ((0, -(-unknowns // ((plane.shape[1] + 1) // 2))), (0, 0)))
 
 
 def _odd_rows(plane: Plane) -> Bool[Array, "rows 1"]:

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxshed.errors import InputError
 from jaxshed.numerics.arrays import Field, Plane, as_float
@@ -20,11 +21,17 @@ from jaxshed.physics.parameters import (
     LOSS_MODELS,
     LOSS_PARAMETERS,
     MANNING,
+    OF_STRUCTURES,
     PARAMETERS,
     SOIL_STORE,
+    structure_of,
 )
 from jaxshed.physics.routing import AbstractRouting, DiffusiveRouting
+from jaxshed.physics.sections import Sections
 from jaxshed.physics.soil_store import SoilStore
+from jaxshed.physics.structures.base import AbstractStructures
+from jaxshed.physics.structures.culverts import Culverts
+from jaxshed.physics.structures.weirs import Weirs
 from jaxshed.physics.variables import VARIABLES
 from jaxshed.runtime.tracing import is_concrete
 from jaxshed.terrain.grid import Faces, Grid, total
@@ -47,6 +54,8 @@ class Model(eqx.Module):
         subgrid: The terrain within the cells, which `load_case` builds. By default each cell is flat.
         soil_store: Lets a Green-Ampt soil fill, drain and dry. Its deficit is then that of the dry soil.
         evaporation: From open water, and from any soil store.
+        culverts, weirs, sections, roofs: `load_case` builds these. `sections` are the sites that are lines
+            or culverts, and `roofs` is the area of roof that drains onto each store, over that store's own.
     """
 
     grid: Grid
@@ -61,13 +70,18 @@ class Model(eqx.Module):
     subgrid: Subgrid | None = None
     soil_store: SoilStore | None = None
     evaporation: Evaporation | None = None
+    culverts: Culverts | None = None
+    weirs: Weirs | None = None
+    sections: Sections | None = None
+    roofs: Float[Array, "*stores"] | None = None
 
     def __check_init__(self) -> None:
         if self.soil_store is not None and not isinstance(self.soil, Soil):
             raise InputError(
                 f"A soil store needs the Green-Ampt loss model, not {type(self.soil).__name__}. Give Soil."
             )
-        shapes = {name: self.parameter(name).shape for name in self.parameter_names}
+        mapped = (name for name in self.parameter_names if not structure_of(name))
+        shapes = {name: self.parameter(name).shape for name in mapped}
         shapes["rain"] = jax.eval_shape(lambda: self.rain.depth(0.0, 1.0)).shape
         if (evaporation := self.evaporation) is not None:
             shapes["evaporation"] = jax.eval_shape(lambda: evaporation.potential.depth(0.0, 1.0)).shape
@@ -86,7 +100,8 @@ class Model(eqx.Module):
     @property
     def parameter_names(self) -> tuple[str, ...]:
         """The parameters that this model has, which depend on its loss model."""
-        others = [p for p in (*INITIAL_STATES, *SOIL_STORE, CROP_COEFFICIENT) if self._owner(p.name)]
+        optional = (*INITIAL_STATES, *SOIL_STORE, CROP_COEFFICIENT, *OF_STRUCTURES)
+        others = [parameter for parameter in optional if self._owner(parameter.name)]
         return MANNING.name, *self.soil.parameter_names, *(parameter.name for parameter in others)
 
     @property
@@ -103,6 +118,10 @@ class Model(eqx.Module):
         return self.soil_store is not None or self.evaporation is not None
 
     @property
+    def structures(self) -> tuple[AbstractStructures, ...]:
+        return tuple(each for each in (self.culverts, self.weirs) if each is not None)
+
+    @property
     def _weather(self) -> dict[str, AbstractRain]:
         potential = {} if self.evaporation is None else {"evaporation": self.evaporation.potential}
         return {"rain": self.rain, **potential}
@@ -116,9 +135,9 @@ class Model(eqx.Module):
         """A copy with other values of any of `parameter_names`.
 
         With sub-grid terrain, a field sets the mean of each cell and keeps the pattern within it. A number
-        holds everywhere.
+        holds everywhere. A parameter of culverts or weirs is a number, or one for each of them.
         """
-        new = [as_float(value) for value in values.values()]
+        new = [self._shaped(name, as_float(value)) for name, value in values.items()]
         model = eqx.tree_at(lambda model: [model._held(name) for name in values], self, new, is_leaf=_is_none)
         for name, value in zip(values, new, strict=True):
             if PARAMETERS[name].bounded and is_concrete(value):
@@ -128,6 +147,37 @@ class Model(eqx.Module):
         if self.subgrid is not None and uniform & (relative := self.subgrid.relative).keys():
             return model._with_relative({name: relative[name] for name in relative.keys() - uniform})
         return model
+
+    def with_culvert(
+        self,
+        name: str,
+        *,
+        diameter: ArrayLike | None = None,
+        width: ArrayLike | None = None,
+        height: ArrayLike | None = None,
+        blockage: ArrayLike | None = None,
+    ) -> "Model":
+        """A copy in which one culvert has another size, in m, or blockage. Each can be traced."""
+        if self.culverts is None:
+            raise InputError("The model has no culvert. Add a [[culvert]] to its case.")
+        changed = self.culverts.resized(name, diameter, width, height, blockage)
+        return eqx.tree_at(lambda model: model.culverts, self, changed)
+
+    def with_weir(self, name: str, *, crest: ArrayLike) -> "Model":
+        """A copy in which one weir is raised or lowered whole, until its lowest point is at `crest`, in m."""
+        if (weirs := self.weirs) is None:
+            raise InputError("The model has no weir. Add a [[weir]] to its case.")
+        crests = weirs.crest.at[weirs.index(name)].set(crest)
+        return eqx.tree_at(lambda model: model.weirs.crest, self, crests)
+
+    def _shaped(self, name: str, value: Array) -> Array:
+        if not (kind := structure_of(name)):
+            return value
+        if value.shape not in ((), shape := self.parameter(name).shape):
+            raise InputError(
+                f"{name} has shape {value.shape}. Give one number, or one for each of the {shape[0]} {kind}."
+            )
+        return jnp.broadcast_to(value, shape)
 
     def _with_relative(self, relative: dict[str, Stores]) -> "Model":
         assert self.subgrid is not None
@@ -139,6 +189,8 @@ class Model(eqx.Module):
             return self.soil_store
         if parameter is CROP_COEFFICIENT:
             return self.evaporation
+        if kind := structure_of(name):
+            return getattr(self, kind)
         return self.soil if parameter in LOSS_PARAMETERS else self
 
     def _held(self, name: str) -> Field | None:
@@ -147,6 +199,7 @@ class Model(eqx.Module):
             owners = {f"the {model.title} model": model.names for model in LOSS_MODELS}
             owners["the soil store, which needs `storage`"] = tuple(p.name for p in SOIL_STORE)
             owners["evaporation"] = (CROP_COEFFICIENT.name,)
+            owners |= {p.structure: (p.name,) for p in OF_STRUCTURES}
             other = next((f": it belongs to {title}" for title, names in owners.items() if name in names), "")
             raise InputError(
                 f"'{name}' is not a parameter of this model{other}. "
@@ -166,9 +219,13 @@ class Model(eqx.Module):
         """The depth of rain from `start` to `end`."""
         return self.grid.fill(self.rain.depth(start, end))
 
+    def with_roofs(self, rain: Float[Array, "*stores"]) -> Float[Array, "*stores"]:
+        """The depth of rain on each store, and that which runs off the roofs beside it."""
+        return rain if self.roofs is None else rain * (1 + self.roofs)
+
     def supply(self, start: Array, end: Array) -> Plane:
         """The depth that rain and inflows add from `start` to `end`."""
-        rain = self.rainfall(start, end)
+        rain = self.with_roofs(self.rainfall(start, end))
         return rain if self.inflow is None else rain + self.inflow.depth(self.grid, start, end)
 
     def hold(self, depth: Plane, time: Array) -> Plane:

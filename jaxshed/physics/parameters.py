@@ -26,6 +26,7 @@ class Parameter:
         optional: Whether a case may leave it out.
         usual: A case file is warned of a value outside this range.
         aliases: Other names of its column in a table of classes.
+        structure: "culverts" or "weirs", if it has a value for each of those and not for each cell.
     """
 
     name: str
@@ -41,6 +42,7 @@ class Parameter:
     optional: bool = False
     usual: tuple[float, float] = (0.0, math.inf)
     aliases: tuple[str, ...] = ()
+    structure: str = ""
 
     @property
     def bound(self) -> float:
@@ -127,16 +129,35 @@ SOIL_STORE = (
 )
 CROP_COEFFICIENT = Parameter("crop_coefficient", "A factor on the potential evaporation. Else 1.", "number",
                              "", 10, -1, optional=True, usual=(0.0, 2.0), aliases=("kc", "crop factor"))
+
+OF_STRUCTURES = (
+    Parameter("blockage", "The share of a culvert's area that is blocked.", "number", "", 1, 0, bounded=True,
+              optional=True, structure="culverts"),
+    Parameter("weir_coefficient", "C of a weir, in m^0.5/s.", "number", "", 2.5, 0, positive=True,
+              optional=True, structure="weirs"),
+)
 # fmt: on
 
 LOSS_PARAMETERS = (*(parameter for model in LOSS_MODELS for parameter in model.parameters), IMPERVIOUS)
 INITIAL_STATES = (INITIAL_DEPTH, INITIAL_INFILTRATION)
 PARAMETERS = {
     parameter.name: parameter
-    for parameter in (MANNING, *LOSS_PARAMETERS, *INITIAL_STATES, *SOIL_STORE, CROP_COEFFICIENT)
+    for parameter in (
+        MANNING,
+        *LOSS_PARAMETERS,
+        *INITIAL_STATES,
+        *SOIL_STORE,
+        CROP_COEFFICIENT,
+        *OF_STRUCTURES,
+    )
 }
 SOURCES = ("rain", *PARAMETERS)
 """The inputs that can be uncertain."""
+
+
+def structure_of(source: str) -> str:
+    """The kind of structure that has a value of a source, or "" for one that covers the ground."""
+    return PARAMETERS[source].structure if source in PARAMETERS else ""
 
 
 def wetter_sign(source: str) -> int:

@@ -31,7 +31,8 @@ from jaxshed.numerics.links import LinkOperator
 from jaxshed.physics.losses.base import AbstractLoss, Capacity
 from jaxshed.physics.model import Model
 from jaxshed.physics.parameters import PARAMETERS
-from jaxshed.physics.stores import AbstractStores, Downhill, FlatCells, Sites
+from jaxshed.physics.sections import Sites
+from jaxshed.physics.stores import AbstractStores, Downhill, FlatCells
 from jaxshed.terrain.grid import Faces
 from jaxshed.terrain.subgrid.network import Reading, Stores, Subgrid, add_up, take
 
@@ -90,7 +91,8 @@ class SubgridStores(AbstractStores):
         return jnp.sum(self.subgrid.area * depth)
 
     def supply(self, start: Array, end: Array) -> Stores:
-        subgrid, inflow, rain = self.subgrid, self.model.inflow, self.fill(self.model.rain.depth(start, end))
+        subgrid, inflow = self.subgrid, self.model.inflow
+        rain = self.model.with_roofs(self.fill(self.model.rain.depth(start, end)))
         if inflow is None:
             return rain
         pools = subgrid.pools_at(subgrid.inflows, inflow.cells)
@@ -120,14 +122,17 @@ class SubgridStores(AbstractStores):
         reading = subgrid.reading(depth)
         # Past the last knot all of a pool's ground is under water.
         wet = reading._replace(part=jnp.minimum(reading.part, 1)).of(subgrid.pools.wet)
-        if self.model.inflow or self.model.stage:
+        if self.model.inflow or self.model.stage or self.model.structures:
             # Water that has backed up into a pool lies at its bottom, and not all over it as rain does.
             pools = subgrid.pools
             sloping = jnp.minimum(2 * pools.tilt(reading.of(pools.level)), 1)
             wet = sloping * wet + (1 - sloping) * reading.step(pools.depth) / reading.step(pools.level)
         return jnp.concatenate([wet, jnp.ones(len(depth) - len(wet), wet.dtype)])
 
-    def discharge(self, depth: Stores) -> Faces:
+    def levels(self, depth: Stores, stores: Int[Array, "*chosen"]) -> Float[Array, "*chosen"]:
+        return take(self.subgrid.reading(depth).of(self.subgrid.pools.level), stores)
+
+    def _discharge(self, depth: Stores) -> Faces:
         reading = self.subgrid.reading(depth)
         level = reading.of(self.subgrid.pools.level)
         first, second, one_way = self.ends(depth, reading, level, 0 * level)
@@ -184,13 +189,13 @@ class SubgridStores(AbstractStores):
     def of_source(self, values: Field) -> Field:
         return take(values, self.subgrid.source) if jnp.ndim(values) else values
 
-    def arriving(self, faces: Faces) -> Stores:
+    def _arriving(self, faces: Faces) -> Stores:
         return self.subgrid.arriving(*faces)
 
-    def leaving(self, faces: Faces) -> Stores:
+    def _leaving(self, faces: Faces) -> Stores:
         return self.subgrid.leaving(*faces)
 
-    def exiting(self, faces: Faces) -> Float[Array, ""]:
+    def _exiting(self, faces: Faces) -> Float[Array, ""]:
         return self.subgrid.exiting(*faces)
 
     @property
@@ -200,7 +205,7 @@ class SubgridStores(AbstractStores):
     def as_depth(self, transferred: Stores) -> Stores:
         return transferred / self.subgrid.area
 
-    def at_sites(self, name: str, values: Stores, sites: Sites) -> Float[Array, " 1+sites"]:
+    def _at_cells(self, name: str, values: Stores, sites: Sites) -> Float[Array, " 1+sites"]:
         subgrid, probes = self.subgrid, self.subgrid.probes
         probe = jnp.concatenate([jnp.zeros(1, jnp.int32), self._probes(sites)])
         store, pool = probes.store[probe], probes.pool[probe]
@@ -213,7 +218,7 @@ class SubgridStores(AbstractStores):
         sheet = probes.sheet[probe] * values[store]
         return jnp.where(sheet > pooled, sheet, pooled)
 
-    def through_sites(self, faces: Faces, sites: Sites) -> Float[Array, " sites"]:
+    def _through_cells(self, faces: Faces, sites: Sites) -> Float[Array, " sites"]:
         if not len(sites):
             return jnp.zeros(0, faces[0].dtype)
         probes, probe = self.subgrid.probes, self._probes(sites)
@@ -236,7 +241,7 @@ class SubgridStores(AbstractStores):
             by_cell = add_up(beyond, subgrid.overflow_cell, grid.mask.size)
         return (by_cell + add_up(volume, subgrid.cell, grid.mask.size)).reshape(grid.shape) / grid.cell_area
 
-    def face_maps(self, faces: Faces) -> Float[Array, "4 rows cols"]:
+    def _face_maps(self, faces: Faces) -> Float[Array, "4 rows cols"]:
         grid = self.model.grid
         return add_up(faces[0], self.subgrid.face, 4 * grid.mask.size).reshape(4, *grid.shape)
 

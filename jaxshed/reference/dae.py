@@ -191,6 +191,13 @@ def check_physics(model: Model) -> None:
             'The six-state DAE and the method "paper" cannot take a soil store or evaporation. Choose '
             "another method or solver, such as the defaults."
         )
+    parts = {"culverts": model.culverts, "weirs": model.weirs, "buildings": model.roofs}
+    for name, part in (parts | {"a site along a line": model.sections}).items():
+        if part is not None:
+            raise InputError(
+                f'The six-state DAE and the method "paper" cannot take {name}. Choose another method or '
+                "solver, such as the defaults."
+            )
     soil = model.soil
     if not isinstance(soil, Soil) or soil.impervious is not None:
         found = "an impervious share" if isinstance(soil, Soil) else f"the loss model {type(soil).__name__}"

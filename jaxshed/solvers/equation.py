@@ -26,6 +26,14 @@ class Flows(NamedTuple):
     budget: Budget
 
 
+class BudgetSlopes(NamedTuple):
+    """∂r/∂h with the transfers held, and ∂r in the depths that are available and released."""
+
+    by_depth: Plane
+    by_available: Plane
+    by_released: Plane
+
+
 class AbstractStepEquation(AbstractEquation):
     """The unknown is the rise of the water above `datum`.
 
@@ -43,7 +51,11 @@ class AbstractStepEquation(AbstractEquation):
         """The derivative of each transfer in each depth on which it depends."""
 
     @abc.abstractmethod
-    def assemble(self, x: Plane, budget: Budget, slopes: Any) -> lx.AbstractLinearOperator: ...
+    def matrix(self, budget: BudgetSlopes, slopes: Any) -> lx.AbstractLinearOperator: ...
+
+    @abc.abstractmethod
+    def rise(self, x: Plane) -> Plane:
+        """The height of the water's level above that of the datum, in each store that has a level."""
 
     @abc.abstractmethod
     def through(self, slopes: Any, change: Plane) -> Faces:
@@ -69,8 +81,10 @@ class AbstractStepEquation(AbstractEquation):
         """
         return self.assemble(x, (extra or self.inspect(x)[1]).budget, self.transfer_slopes(x, exact))
 
-    def budget_slopes(self, x: Plane, budget: Budget) -> tuple[Plane, Plane, Plane]:
-        """∂r/∂h with the transfers held, and ∂r in the depths that are available and released."""
+    def assemble(self, x: Plane, budget: Budget, slopes: Any) -> lx.AbstractLinearOperator:
+        return self.matrix(self.budget_slopes(x, budget), slopes)
+
+    def budget_slopes(self, x: Plane, budget: Budget) -> BudgetSlopes:
         balance, (available, released, _) = self.balance, budget
 
         def imbalance(depth: Plane, available: Plane, released: Plane) -> Plane:
@@ -79,7 +93,8 @@ class AbstractStepEquation(AbstractEquation):
         by_depth, by_available = materialise(
             lambda: cellwise_jacobian(imbalance, self.datum + x, available, released)[:2]
         )
-        return by_depth, by_available, cellwise_jacobian(imbalance, self.datum + x, available, released)[2]
+        by_released = cellwise_jacobian(imbalance, self.datum + x, available, released)[2]
+        return BudgetSlopes(by_depth, by_available, by_released)
 
     def move(self, x: Plane, update: Plane, extra: Flows) -> Plane:
         """No depth falls by more than nine tenths, except to zero where the soil takes all there is."""

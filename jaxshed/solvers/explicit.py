@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxshed.errors import InputError
 from jaxshed.numerics.arrays import Plane, as_float, divide, materialise
 from jaxshed.physics.balance import intake
+from jaxshed.physics.constants import GRAVITY
 from jaxshed.physics.forcing.boundaries import Stage
 from jaxshed.physics.losses.base import AbstractLoss
 from jaxshed.physics.model import Model
@@ -18,7 +20,6 @@ from jaxshed.solvers.base import NO_FAILURE, AbstractSolver, Decision, Step, ste
 from jaxshed.solvers.state import State
 from jaxshed.terrain.grid import Faces, Grid, total
 
-GRAVITY = 9.81
 _LONGEST_STEP = 10.0
 """In s. It bounds the error of splitting while the water is too thin to limit the step."""
 _SHORTEST_STEP = 1e-5
@@ -77,6 +78,11 @@ class AbstractExplicit(AbstractSolver):
         return dataclasses.replace(self, infiltrates=False) if model.soil.takes_nothing() else self
 
     def begin(self, model: Model, depth: Plane) -> Memory:
+        if model.structures:
+            raise InputError(
+                f"{type(model.structures[0]).__name__} need the implicit solver, not {type(self).__name__}. "
+                "Use the default solver, or leave them out."
+            )
         turnover = jnp.max(divide(total(model.discharge(depth)), model.grid.cell_area * depth))
         lost = jnp.zeros_like(depth) if depth.dtype == jnp.float32 else None
         return Memory(self.at_rest(model, depth), lost, lax.stop_gradient(turnover), as_float(jnp.inf))

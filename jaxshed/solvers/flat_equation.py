@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxshed.numerics.arrays import Plane, as_float, materialise, shift
 from jaxshed.numerics.colouring import cellwise_jacobian
 from jaxshed.numerics.stencil import CENTRE, StencilOperator
-from jaxshed.physics.balance import Budget, StepBalance
+from jaxshed.physics.balance import StepBalance
 from jaxshed.physics.routing import surface_slopes
-from jaxshed.solvers.equation import AbstractStepEquation
+from jaxshed.solvers.equation import AbstractStepEquation, BudgetSlopes
 from jaxshed.terrain.grid import OFFSETS, OPPOSITE, Faces, Grid
 
 _READ = (CENTRE, *OFFSETS)
@@ -45,10 +45,13 @@ class StepEquation(AbstractStepEquation):
 
         return materialise(slopes)
 
-    def assemble(self, x: Plane, budget: Budget, slopes: dict[tuple[int, int], Plane]) -> StencilOperator:
+    def rise(self, x: Plane) -> Plane:
+        return x
+
+    def matrix(self, budget: BudgetSlopes, slopes: dict[tuple[int, int], Plane]) -> StencilOperator:
         """The 13-point stencil. With lagged slopes it has five points, and is an M-matrix."""
         grid = self.balance.model.grid
-        by_depth, by_available, by_released = self.budget_slopes(x, budget)
+        by_depth, by_available, by_released = budget
         leaving, arriving = collections.defaultdict(list), collections.defaultdict(list)
         for (d, p), slope in slopes.items():
             leaving[_READ[p]].append(slope)

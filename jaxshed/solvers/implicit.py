@@ -27,6 +27,7 @@ from jaxshed.solvers.ground import Ground, after_routing, after_soil, before_soi
 from jaxshed.solvers.soil_equation import SoilEquation
 from jaxshed.solvers.state import State
 from jaxshed.solvers.step_control import Control, local_error, proposed_step
+from jaxshed.solvers.structure_equation import StructureEquation
 from jaxshed.solvers.subgrid_equation import SubgridEquation
 from jaxshed.terrain.grid import Faces
 
@@ -179,7 +180,7 @@ class Implicit(AbstractSolver):
             held & (root > 0), budget.capacity, intake(jnp.where(left < 0, 0, left), budget.capacity)
         )
         unit = stores.transfer_unit
-        discharge = tuple(stores.of_source(unit / balance.weight) * face for face in transfer)
+        discharge = stores.scaled(transfer, unit / balance.weight)
         if known is not None:
             transfer = tuple(a + b for a, b in zip(transfer, known, strict=True))
         kept = transfer if self.second_order else None
@@ -251,7 +252,7 @@ class Implicit(AbstractSolver):
             return StepBalance(model, ground.capacity, ground.base, step, step, span.end, unchanged), None
         released = stores.released(memory.transfer)
         carried, weight, kept = bdf2_weights(step, memory.last_step, released, ground.base)
-        known = materialise(lambda: tuple(stores.of_source(carried) * face for face in memory.transfer))
+        known = materialise(lambda: stores.scaled(memory.transfer, carried))
         base, unchanged = kept + stores.gained(known), None if flat else state.depth + carried * memory.change
         return StepBalance(model, ground.capacity, base, weight, step, span.end, unchanged), known
 
@@ -307,7 +308,11 @@ class _Replay(Implicit):
 
 
 def _equation(balance: StepBalance, datum: Plane | None = None) -> AbstractStepEquation:
-    return (StepEquation if balance.model.subgrid is None else SubgridEquation).above(balance, datum)
+    kind = StepEquation if balance.model.subgrid is None else SubgridEquation
+    equation: AbstractStepEquation = kind.above(balance, datum)
+    for structures in balance.model.structures:
+        equation = StructureEquation.around(equation, structures)
+    return equation
 
 
 def _is_double() -> bool:

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxshed.numerics.arrays import Plane, inverse_cube_root, materialise, power_5_3, ramp, shift
+from jaxshed.physics.constants import GRAVITY
 from jaxshed.physics.model import Model
-from jaxshed.solvers.explicit import GRAVITY, AbstractExplicit, Routed, not_negative
+from jaxshed.solvers.explicit import AbstractExplicit, Routed, not_negative
 from jaxshed.terrain.grid import OFFSETS, Faces, Grid, total
 
 _WEST, _EAST, _NORTH, _SOUTH = range(4)

@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 from jaxshed.numerics.arrays import as_float, materialise
 from jaxshed.numerics.colouring import cellwise_jacobian
 from jaxshed.numerics.links import LinkOperator
-from jaxshed.physics.balance import Budget, StepBalance
+from jaxshed.physics.balance import StepBalance
 from jaxshed.physics.subgrid import End, SubgridStores
-from jaxshed.solvers.equation import AbstractStepEquation
+from jaxshed.solvers.equation import AbstractStepEquation, BudgetSlopes
 from jaxshed.terrain.grid import Faces
 from jaxshed.terrain.subgrid.network import Links, Reading, Stores, add_up, take
 
@@ -56,6 +56,9 @@ class SubgridEquation(AbstractStepEquation):
         filling = self.filling * (self.datum - self.balance.unchanged + x)[: len(rise)]
         return self.stores.ends(self.datum + x, reading, rise, self.stores.held_back(reading, filling))
 
+    def rise(self, x: Stores) -> Float[Array, " pools"]:
+        return self._rise(x)[1]
+
     def _rise(self, x: Stores) -> tuple[Reading, Array]:
         """Each pool's place in its tables, and the height of its level above that of the datum."""
         tables, reading = self.stores.subgrid.pools, self.stores.subgrid.reading(self.datum + x)
@@ -85,9 +88,9 @@ class SubgridEquation(AbstractStepEquation):
 
         return materialise(slopes)
 
-    def assemble(self, x: Stores, budget: Budget, slopes: Slopes) -> LinkOperator:
+    def matrix(self, budget: BudgetSlopes, slopes: Slopes) -> LinkOperator:
         subgrid, (by_source, by_target) = self.stores.subgrid, slopes
-        by_depth, by_available, by_released = self.budget_slopes(x, budget)
+        by_depth, by_available, by_released = budget
         by_available, by_released = materialise(
             lambda: (by_available / subgrid.area, by_released / subgrid.area)
         )
@@ -103,7 +106,7 @@ class SubgridEquation(AbstractStepEquation):
         )
         values = jnp.concatenate([pooled, take(by_available, target[between:]) * by_source[from_pools:]])
         centre = by_released * subgrid.leaving(by_source) + by_available * add_up(
-            back, source[:between], len(x)
+            back, source[:between], len(by_depth)
         )
         # Only the long steps between storms repay a sweep along the streams.
         below = subgrid.pools.below if self.balance.model.is_continuous else None

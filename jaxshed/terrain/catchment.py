@@ -7,7 +7,7 @@ import numpy as np
 from jaxshed.errors import InputError
 from jaxshed.terrain.cells import Cell, Heights, Mask, pieces
 from jaxshed.terrain.diversions import Diversion, diversions
-from jaxshed.terrain.drainage import Drainage, drain, joined_to, rim, with_holes
+from jaxshed.terrain.drainage import CellPairs, Drainage, drain, joined_to, rim, with_holes
 from jaxshed.terrain.grid import LEVEL_EXIT_SLOPE, OFFSETS
 
 # The slope at an outlet is taken over this many cells up and down the stream, or more on level ground.
@@ -35,6 +35,7 @@ def delineate(
     area: float | None = None,
     radius: float | None = None,
     walled: bool = False,
+    culverts: CellPairs = (),
 ) -> Catchment:
     """The catchment of the cell `near`, or of the cell within `radius` of it that best drains `area`.
 
@@ -42,7 +43,7 @@ def delineate(
     """
     exits = np.zeros(bed.shape, bool) if walled else _exits(bed, near)
     exits[near] |= walled
-    drainage = drain(bed, cell_size, exits, diagonal=True)
+    drainage = drain(bed, cell_size, exits, diagonal=True, culverts=culverts)
     drained = drained_area(drainage, bed, cell_size)
     outlet = near if area is None else snap(drained, cell_size, near, area, radius)
     slope = _stream_slope(drainage, drained, bed, cell_size, outlet)
@@ -124,6 +125,8 @@ def _join_corners(mask: Mask, drainage: Drainage, bed: Heights) -> Mask:
         row, col = np.divmod(source[within], mask.shape[1])
         next_row, next_col = np.divmod(target[within], mask.shape[1])
         shut = ~mask[row, next_col] & ~mask[next_row, col]
+        # A culvert leaps further.
+        shut &= (abs(next_row - row) == 1) & (abs(next_col - col) == 1)
         row, col, next_row, next_col = row[shut], col[shut], next_row[shut], next_col[shut]
         across = np.isnan(bed[next_row, col]) | (bed[row, next_col] <= bed[next_row, col])
         joined[np.where(across, row, next_row), np.where(across, next_col, col)] = True

@@ -11,9 +11,13 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from jaxshed.terrain.cells import Cell, Heights, Mask, Nodes, distinct, nodes_where, pieces
+from jaxshed.terrain.cells import Cell, Heights, Mask, Nodes, distinct, nodes_where, pieces, roots
 from jaxshed.terrain.descent import descend
 from jaxshed.terrain.passes import lead_out
+
+CellPairs = tuple[tuple[Cell, Cell], ...]
+_MOST_NESTED_CULVERTS = 6
+"""How many culverts may lie in a row, each under the water that the bank of the next would hold."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,11 +76,50 @@ class Drainage:
         return self.highest_downstream(marked, overwrite=True)
 
 
-def drain(bed: Heights, cell_size: tuple[float, float], exits: Mask, *, diagonal: bool) -> Drainage:
-    """Lead every cell of `bed` (NaN outside) to one of the `exits`, through faces or also corners."""
+def drain(
+    bed: Heights, cell_size: tuple[float, float], exits: Mask, *, diagonal: bool, culverts: CellPairs = ()
+) -> Drainage:
+    """Lead every cell of `bed` (NaN outside) to one of the `exits`, through faces or also corners.
+
+    A culvert is a way out of the depression at either end, if water could stand higher there than at the
+    other.
+    """
+    drainage = _over_ground(bed, cell_size, exits, diagonal)
+    if not culverts:
+        return drainage
+    ends = np.asarray(np.ravel_multi_index(tuple(np.transpose(culverts)), bed.shape))
+    is_used, ways_out = np.zeros(len(culverts), bool), exits.copy()
+    for _ in range(_MOST_NESTED_CULVERTS):
+        spill = drainage.highest_downstream(bed).ravel()[ends]
+        ends = np.where(~is_used & (spill[0] < spill[1]), ends[::-1], ends)
+        is_new = ~is_used & (spill[0] != spill[1]) & (spill.max(0) > bed.ravel()[ends[0]])
+        if not is_new.any():
+            break
+        is_used |= is_new
+        ways_out.flat[ends[0, is_used]] = True
+        drainage = _over_ground(bed, cell_size, ways_out, diagonal)
+    is_used &= (drainage.downstream[ends[0]] == drainage.outside) & ~exits.ravel()[ends[0]]
+    return _joined(drainage, *ends[:, is_used])
+
+
+def _over_ground(bed: Heights, cell_size: tuple[float, float], exits: Mask, diagonal: bool) -> Drainage:
     downstream = descend(bed, cell_size, exits, diagonal)
     lead_out(downstream, bed, exits, diagonal)
     return Drainage(downstream, bed.shape)
+
+
+def _joined(drainage: Drainage, inlets: Nodes, outlets: Nodes) -> Drainage:
+    """The drainage with each inlet led on to its outlet, unless that would close a loop."""
+    downstream, last = drainage.downstream.copy(), drainage.downstream.copy()
+    last[inlets] = inlets
+    onward: dict[int, int] = {}
+    for inlet, outlet, reached in zip(inlets, outlets, roots(last)[outlets], strict=True):
+        end = reached
+        while end in onward:
+            end = onward[end]
+        if end != inlet and inlet not in onward:
+            downstream[inlet], onward[inlet] = outlet, reached
+    return Drainage(downstream, drainage.shape)
 
 
 def interior(inside: Mask) -> Mask:

@@ -87,9 +87,7 @@ class Grid(eqx.Module):
             natural = xp.where(onward[d] > 0, onward[d], LEVEL_EXIT_SLOPE)
             exit_slope = natural if outlet_slope is None else outlet_slope
             slope[d] = xp.where(exits[d], exit_slope, xp.where(is_open[d], slope[d], 0))
-        drains = exits[0] | exits[1] | exits[2] | exits[3]
-        lowest = xp.argmin(xp.where(xp.where(drains.any(), drains, inside), z, xp.inf))
-        self.outlet_cell = jnp.asarray(xp.unravel_index(lowest, z.shape), jnp.int32)
+        self.outlet_cell = _lowest(xp, z, exits[0] | exits[1] | exits[2] | exits[3], inside)
         self.bed, self.mask = as_float(z), jnp.asarray(inside)
         self.bed_slope = tuple(as_float(plane) for plane in slope)
         self.is_open = tuple(jnp.asarray(plane) for plane in is_open)
@@ -132,6 +130,19 @@ class Grid(eqx.Module):
         slopes = tuple(slope + rise for slope, rise in zip(self.bed_slope, rises, strict=True))
         return eqx.tree_at(lambda grid: grid.bed_slope, self, slopes)
 
+    def _walled(
+        self, walls: Bool[np.ndarray, "4 rows cols"], covered: Bool[np.ndarray, "rows cols"]
+    ) -> "Grid":
+        """This grid with walls on some open faces, and without the `covered` cells."""
+        is_open, mask = np.array(self.is_open), np.asarray(self.mask) & ~covered
+        walls = covered | is_open & (walls | [shift(covered, offset) for offset in OFFSETS])
+        is_open, slope = is_open & ~walls, np.where(walls, 0, self.bed_slope)
+        outlet = _lowest(np, np.asarray(self.bed), (~is_open & (slope > 0)).any(0), mask)
+        parts = jnp.asarray(mask), tuple(map(jnp.asarray, is_open)), tuple(map(as_float, slope)), outlet
+        return eqx.tree_at(
+            lambda grid: (grid.mask, grid.is_open, grid.bed_slope, grid.outlet_cell), self, parts
+        )
+
     def arriving(self, leaving: Faces) -> Plane:
         """Σ_d B_d Q_d: what a cell's neighbours send to it, given what leaves every cell."""
         west, east, north, south = (
@@ -148,6 +159,12 @@ def total(faces: Faces) -> Plane:
     """The sum over directions, paired so that a mirrored grid rounds in the same way."""
     west, east, north, south = faces
     return (west + east) + (north + south)
+
+
+def _lowest(xp: Any, bed: Any, drains: Any, inside: Any) -> Int[Array, "2"]:
+    """The lowest cell that `drains`, or if none does the lowest of all."""
+    lowest = xp.argmin(xp.where(xp.where(drains.any(), drains, inside), bed, xp.inf))
+    return jnp.asarray(xp.unravel_index(lowest, bed.shape), jnp.int32)
 
 
 def _check_domain(inside: np.ndarray, outlet: tuple[int, int] | None, outlet_slope: float | None) -> None:

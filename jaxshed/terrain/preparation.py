@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from weakref import WeakValueDictionary
 
@@ -11,9 +11,9 @@ from scipy import ndimage
 
 from jaxshed.terrain.catchment import Catchment, delineate, drained_area
 from jaxshed.terrain.cells import Cell, Heights, Mask
-from jaxshed.terrain.conditioning import breach, fill
 from jaxshed.terrain.diversions import Diversion, diversions
-from jaxshed.terrain.drainage import drain, joined_to, rim
+from jaxshed.terrain.drainage import Drainage, drain, joined_to, rim
+from jaxshed.terrain.works import Works, conditioned
 
 # A drawn boundary is taken as the catchment if the outlet drains at least this share of it.
 _AGREEMENT = 0.8
@@ -35,6 +35,7 @@ class Recipe:
     radius: float | None = None
     bounded: bool = False
     walled: bool = False
+    works: Works = field(default_factory=Works)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,7 @@ class Terrain:
     box: tuple[slice, slice]
     catchment: Catchment | None
     diversions: tuple[Diversion, ...]
+    works: Works = field(default_factory=Works)
 
     @property
     def exits(self) -> Mask:
@@ -58,12 +60,13 @@ class Terrain:
         exits[self.catchment.outlet] = True
         return exits
 
+    def drainage(self) -> Drainage:
+        return drain(self.bed, self.cell_size, self.exits, diagonal=True, culverts=self.works.culverts)
+
     @cached_property
     def drained(self) -> Heights:
         """The area that drains through each cell."""
-        return drained_area(
-            drain(self.bed, self.cell_size, self.exits, diagonal=True), self.bed, self.cell_size
-        )
+        return drained_area(self.drainage(), self.bed, self.cell_size)
 
 
 # Many events on one terrain prepare it once.
@@ -85,19 +88,20 @@ def prepare(heights: Heights, recipe: Recipe) -> Terrain:
 
 
 def _prepare(heights: Heights, recipe: Recipe) -> Terrain:
-    catchment = None
+    catchment, culverts = None, recipe.works.culverts
     inside = np.isfinite(heights)
     diverted: tuple[Diversion, ...] = ()
     if recipe.near is not None:
         catchment = delineate(
-            heights, recipe.cell_size, recipe.near, recipe.area, recipe.radius, recipe.walled
+            heights, recipe.cell_size, recipe.near, recipe.area, recipe.radius, recipe.walled, culverts
         )
         if recipe.bounded and catchment.mask.sum() >= _AGREEMENT * inside.sum():
-            inside = joined_to(inside, catchment.outlet)
+            # What a culvert brings may touch the rest nowhere.
+            inside = joined_to(inside, catchment.outlet) | (catchment.mask if culverts else False)
         else:
             inside, diverted = catchment.mask, catchment.diversions
     elif recipe.depressions != "keep":
-        drainage = drain(heights, recipe.cell_size, rim(inside), diagonal=True)
+        drainage = drain(heights, recipe.cell_size, rim(inside), diagonal=True, culverts=culverts)
         diverted = diversions(drainage, heights, recipe.cell_size, None, inside)
         del drainage
     (box,) = ndimage.find_objects(inside.view(np.int8))
@@ -105,10 +109,11 @@ def _prepare(heights: Heights, recipe: Recipe) -> Terrain:
     if catchment is not None:
         outlet = (catchment.outlet[0] - box[0].start, catchment.outlet[1] - box[1].start)
         catchment = replace(catchment, mask=inside, outlet=outlet)
-    terrain = Terrain(np.where(inside, heights[box], np.nan), recipe.cell_size, box, catchment, diverted)
-    if recipe.depressions == "breach":
-        terrain = replace(terrain, bed=breach(terrain.bed, recipe.cell_size, terrain.exits, overwrite=True))
-    elif recipe.depressions == "fill":
-        terrain = replace(terrain, bed=fill(terrain.bed, terrain.exits, overwrite=True))
+    bed, works = np.where(inside, heights[box], np.nan), recipe.works.within(box, inside)
+    terrain = Terrain(bed, recipe.cell_size, box, catchment, diverted, works)
+    if recipe.depressions != "keep":
+        terrain = replace(
+            terrain, bed=conditioned(bed, recipe.cell_size, terrain.exits, works, recipe.depressions)
+        )
     terrain.bed.flags.writeable = False
     return terrain

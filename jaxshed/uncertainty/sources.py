@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxshed.errors import InputError
 from jaxshed.numerics.namespace import array_namespace
-from jaxshed.physics.parameters import SOURCES
+from jaxshed.physics.parameters import SOURCES, structure_of
 from jaxshed.runtime.tracing import is_concrete
 
 
@@ -111,6 +111,11 @@ class Uncertainty(_EverySource):
         for name, source in sources.items():
             if name != "rain" and math.isfinite(source.time):
                 raise InputError(f"{name} has a correlation time, which only rain can have. Leave it out.")
+            if (kind := structure_of(name)) and (np.ndim(source.cv) or 0 < source.length < math.inf):
+                raise InputError(
+                    f"{name} belongs to {kind}, so its cv is one number. Give no length for an error that "
+                    "they all share, or a length of 0 for independent ones."
+                )
         for (a, b), coefficient in self.correlations.items():
             if a == b or a not in sources or b not in sources or not -1 <= coefficient <= 1:
                 raise InputError(
@@ -119,6 +124,8 @@ class Uncertainty(_EverySource):
                 )
             if (sources[a].length, sources[a].time) != (sources[b].length, sources[b].time):
                 raise InputError(f"{a} and {b} are correlated. Give them one correlation length and time.")
+            if structure_of(a) != structure_of(b) and math.isfinite(sources[a].length):
+                raise InputError(f"{a} and {b} vary over different places. Remove their correlation.")
         if sources and np.linalg.eigvalsh(self.correlation(tuple(sources))).min() < -1e-9:
             raise InputError("The correlations contradict one another. Bring some of them nearer to zero.")
 

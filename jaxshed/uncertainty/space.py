@@ -15,7 +15,7 @@ from jaxshed.errors import InputError
 from jaxshed.numerics.arrays import Field, as_float, divide
 from jaxshed.physics.forcing.rain import AbstractRain, Rain, ScaledRain
 from jaxshed.physics.model import Model
-from jaxshed.physics.parameters import PARAMETERS
+from jaxshed.physics.parameters import PARAMETERS, structure_of
 from jaxshed.runtime.tracing import is_concrete
 from jaxshed.uncertainty.correlation import Block
 from jaxshed.uncertainty.prior import attainable_cv, log_moments, multiplied
@@ -53,7 +53,8 @@ class ErrorSpace(eqx.Module):
             source, grid = sources[names[0]], model.grid
             is_field = math.isfinite(source.length)
             periods = len(edges) - 1 if "rain" in names else 1
-            rows, cols = grid.shape if is_field else (1, 1)
+            places = (1, len(model.parameter(names[0]))) if structure_of(names[0]) else grid.shape
+            rows, cols = places if is_field else (1, 1)
             block = Block(
                 names,
                 (len(names), periods, rows, cols),
@@ -90,6 +91,7 @@ class ErrorSpace(eqx.Module):
         for block, where in self.parts:
             for name, values in zip(block.names, z[where].reshape(block.shape), strict=True):
                 values = values[:, 0, 0] if block.shape[2:] == (1, 1) else values
+                values = values.reshape(1, -1) if structure_of(name) else values
                 named[name] = z[where] if name == FACTOR else values if name == "rain" else values[0]
         return named
 
@@ -211,8 +213,9 @@ def rain_periods(rain: AbstractRain, correlation_time: float, end: float | Array
 def _check_factor(model: Model, factor: Factor) -> None:
     for name, columns in factor.columns.items():
         lead = (len(model.rain.times) - 1,) if name == "rain" else ()
-        if columns.shape[1:] not in (lead, lead + model.grid.shape):
+        places = model.parameter(name).shape if structure_of(name) else model.grid.shape
+        if columns.shape[1:] not in (lead, lead + places):
             raise InputError(
                 f"The Factor's columns of {name} have shape {columns.shape[1:]}. "
-                f"Give each the shape {lead} or {lead + model.grid.shape}."
+                f"Give each the shape {lead} or {lead + places}."
             )

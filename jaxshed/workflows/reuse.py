@@ -29,13 +29,14 @@ def facts_of(case: Case) -> dict[str, Any]:
     model = case.model
     settings = [repr(case.solver), repr(model.routing), repr(case.settings["uncertainty"]), _SALT]
     values = [model.parameter(name) for name in model.parameter_names], model.routing, case.cells
+    built = model.culverts, model.weirs, model.sections, model.roofs
     # The tables hold the maps of soil and roughness, and the pixels of the sites and the boundaries.
     pixels = None if case.domain.pixels is None else case.domain.pixels.terrain.bed
     return {
         **({"origin": origin_of(case)} if model.is_continuous else {}),
         "start": start_of(case),
         "terrain": digest((model.grid, pixels)),
-        "settings": digest((settings, values, model.subgrid)),
+        "settings": digest((settings, values, model.subgrid, built)),
         "subgrid": model.subgrid is not None,
         "code": code_digest(),
     }

@@ -29,10 +29,15 @@ def read_inflow(
 ) -> Inflow | None:
     if not entries:
         return None
-    cells, curves = [], []
+    cells, shares, curves = [], [], []
     for number, entry in enumerate(entries, 1):
         with naming(where := f"inflow.{number}"):
-            cells.append(domain.cell(entry["at"]))
+            if one_of(entry, "at", "along") == "at":
+                cells.append(np.array([domain.cell(entry["at"])]))
+                shares.append(np.ones(1))
+            else:
+                cells.append(np.argwhere(under := domain.shares_under(entry["along"])))
+                shares.append(under[under > 0].astype(float) / under.sum(dtype=float))
             curves.append(_curve(entry, "discharge", clock, duration, warn))
         times, values = curves[-1]
         if (times[0] > 0 and values[0] > 0) or (times[-1] < duration and values[-1] > 0):
@@ -46,7 +51,11 @@ def read_inflow(
         for t, _ in curves
     ]
     discharge = np.transpose(np.multiply(flowing, [np.interp(times, *c) for c in curves]))
-    return Inflow(jnp.asarray(cells), as_float(times), as_float(discharge))
+    counts = list(map(len, cells))
+    with naming("inflow"):
+        check_memory(32 * len(times) * sum(counts), "Thin out the rows of the series, or use smaller shapes.")
+    discharge = np.repeat(discharge, counts, 1) * np.concatenate(shares)
+    return Inflow(jnp.asarray(np.concatenate(cells)), as_float(times), as_float(discharge))
 
 
 def read_stage(
@@ -119,7 +128,7 @@ def _shared_times(curves: list[Curve], duration: float) -> np.ndarray:
 
 
 def _held_cells(entry: Values, domain: Domain) -> np.ndarray:
-    form, inside = one_of(entry, "at", "along", "edge"), domain.inside
+    form, inside = one_of(entry, "at", "along", "edge"), domain.open_ground
     if form == "along":
         return domain.cells_under(entry["along"])
     if form == "edge":

@@ -2,13 +2,15 @@
 
 import math
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from jaxshed.case.limits import FEWER_PIXELS, TERRAIN_BYTES, check_limit
+from jaxshed.case.sections.structures.buildings import Roofs, read_buildings
+from jaxshed.case.sections.structures.drawn import Drawn
 from jaxshed.case.sections.terrain.cells import Edges, cells_over, uses_subgrid
 from jaxshed.case.sections.terrain.coarsening import fine_catchment, prepare_like
 from jaxshed.case.sections.terrain.dem import height_unit, open_dem, read_heights
@@ -23,6 +25,7 @@ from jaxshed.io.shapes import Shapes, read_shapes, shapes_label
 from jaxshed.io.text import Warn, label, naming
 from jaxshed.runtime.memory import check_memory
 from jaxshed.terrain.catchment import Cell
+from jaxshed.terrain.lines import lengths_within
 from jaxshed.terrain.preparation import Recipe, Terrain, prepare
 
 
@@ -31,7 +34,8 @@ class Domain:
     """`frame` is that of the model. `source` is the DEM's own, in whose coordinates the case gives points.
 
     With sub-grid terrain, `pixels` is the domain on the DEM's own pixels, and `edges` part it into the cells.
-    `noun` is what a message calls the squares of `frame`.
+    `noun` is what a message calls the squares of `frame`. Only the `finest` domain has what is `drawn`, and
+    `roofs`, whose ground counts as `inside`.
     """
 
     terrain: Terrain
@@ -41,6 +45,9 @@ class Domain:
     pixels: "Domain | None" = None
     edges: Edges | None = None
     noun: str = "cells"
+    drawn: Drawn = field(default_factory=Drawn)
+    roofs: Roofs | None = None
+    is_closed: bool = False
 
     @property
     def finest(self) -> "Domain":
@@ -50,6 +57,11 @@ class Domain:
     @property
     def inside(self) -> np.ndarray:
         return np.isfinite(self.terrain.bed)
+
+    @property
+    def open_ground(self) -> np.ndarray:
+        """Where water can stand."""
+        return self.inside if self.roofs is None else self.inside & ~self.roofs.covered
 
     @cached_property
     def area(self) -> float:
@@ -90,6 +102,11 @@ class Domain:
                 f"{list(point)} is outside the catchment, or on no-data. The domain has "
                 f"{self.frame.extent(self.source.crs)}. Move it inside; a site can also be snapped by `area`."
             )
+        return self.outdoors(cell)
+
+    def outdoors(self, cell: Cell) -> Cell:
+        if self.roofs is not None and self.roofs.covered[cell]:
+            raise InputError("lies in one of terrain.buildings. Move it onto the ground beside it.")
         return cell
 
     def cell_over(self, pixel: Cell) -> Cell:
@@ -122,11 +139,30 @@ class Domain:
     def cells_under(self, source: Any) -> np.ndarray:
         with naming(shapes_label(source)):
             shapes = read_shapes(source, self.source.crs)
-            return _require_cells(shapes.cells(self.frame) & self.inside, shapes, self.frame)
+            return _require_cells(shapes.cells(self.frame) & self.open_ground, shapes, self.frame)
+
+    def shares_under(self, source: Any) -> np.ndarray:
+        """Each cell's share of some polygons, or else of the length of some lines, in any one unit."""
+        with naming(shapes_label(source)):
+            shapes = read_shapes(source, self.source.crs)
+            shares = np.zeros(self.frame.shape, np.float32)
+            shares += shapes.cells(self.frame) if shapes.polygons else 0
+            # Polygons that hold no cell's centre count by their outlines.
+            for line in () if shares.any() else shapes.paths(self.frame):
+                cells, lengths = lengths_within(line, self.frame.shape, self.frame.cell_size)
+                np.add.at(shares, tuple(cells.T), lengths)
+            shares[~self.open_ground] = 0
+            return _require_cells(shares, shapes, self.frame)
 
 
-def read_domain(values: Values, run: Values, warn: Warn) -> Domain:
-    """`run` holds the solver, the routing law and the method, not all of which allow sub-grid terrain."""
+def read_domain(case: Values, warn: Warn) -> Domain:
+    # Not every solver, routing law and method allows sub-grid terrain.
+    values, run = case["terrain"], case["run"] | {"method": case["uncertainty"]["method"]}
+    if values["rim"] == "closed" and values["outlet"] is not None:
+        raise InputError(
+            'terrain.rim is "closed", which lets no water out, and there is a terrain.outlet. Remove one. '
+            "With an outlet, the rest of the rim is a wall already."
+        )
     with naming(f"terrain.dem: {label(values['dem'])}"):
         dem = open_dem(values, warn)
         frame = metric_frame(dem.frame, values["cell_size"])
@@ -140,6 +176,12 @@ def read_domain(values: Values, run: Values, warn: Warn) -> Domain:
         with naming(f"terrain.boundary: {shapes_label(values['boundary'])}"):
             boundary = read_shapes(values["boundary"], dem.frame.crs, "Polygon")
 
+    drawn = Drawn()
+    if case["culvert"] or case["weir"]:
+        with naming(f"terrain.dem: {label(values['dem'])}"):
+            level_unit = height_unit(dem, values, warn)
+        drawn = Drawn.read(case, dem.frame, level_unit)
+
     def cropped(frame: Frame) -> Frame:
         if boundary is None:
             return frame
@@ -150,14 +192,20 @@ def read_domain(values: Values, run: Values, warn: Warn) -> Domain:
         own = cropped(metric_frame(dem.frame, None))
         if (kept := kept_pixels(own)) is own or uses_subgrid(values, run, kept, warn):
             review_kept(own, kept, warn)
-            pixels = _prepared(values, dem, boundary, kept, frame, warn)
+            pixels = _prepared(values, dem, boundary, drawn, kept, frame, warn)
             terrain, frame, edges = cells_over(pixels.terrain, pixels.frame, frame)
             return Domain(terrain, frame, dem.frame, pixels.outlet_moved, pixels, edges)
-    return _prepared(values, dem, boundary, cropped(frame), None, warn)
+    return _prepared(values, dem, boundary, drawn, cropped(frame), None, warn)
 
 
 def _prepared(
-    values: Values, dem: Raster, boundary: Shapes | None, frame: Frame, cells: Frame | None, warn: Warn
+    values: Values,
+    dem: Raster,
+    boundary: Shapes | None,
+    drawn: Drawn,
+    frame: Frame,
+    cells: Frame | None,
+    warn: Warn,
 ) -> Domain:
     """The domain on `frame`, which is that of the pixels if there are sub-grid `cells` over it."""
     streams, noun = None, "pixels" if cells else "cells"
@@ -187,23 +235,39 @@ def _prepared(
     heights = ground(frame, warn)
     with naming("terrain.outlet"):
         near = _outlet_cell(values, heights, frame, dem.frame)
+    drawn = drawn.on(frame, dem.frame, heights, warn)
+    snapping = near, values["area"], values["snap_distance"]
     recipe = Recipe(
-        frame.cell_size, values["depressions"], near, values["area"], values["snap_distance"], bool(boundary)
+        frame.cell_size, values["depressions"], *snapping, bool(boundary), works=drawn.works(heights)
     )
-    is_averaged = values["cell_size"] and not cells
+    is_averaged = values["cell_size"] and not cells and not recipe.works
     fine = fine_catchment(ground, frame, dem.frame, values["outlet"], recipe) if is_averaged else None
     with naming("terrain.outlet"):
         if cells:
             terrain = prepare_pixels(heights, recipe, frame, cells, warn)
         else:
             terrain = prepare_like(fine, heights, recipe, warn) if fine else prepare(heights, recipe)
-    domain = Domain(terrain, frame.part(terrain.box), dem.frame, 0.0, noun=noun)
+    domain = Domain(
+        terrain, frame.part(terrain.box), dem.frame, 0.0, noun=noun, is_closed=values["rim"] == "closed"
+    )
+    domain = _built_on(domain, values["buildings"], drawn, warn)
     review_terrain(terrain, heights, recipe, noun, warn)
     review_diversions(terrain, recipe, frame, dem.frame, noun, warn)
     if terrain.catchment is None or near is None:
         return domain
     shift = np.add(terrain.catchment.outlet, [side.start for side in terrain.box]) - near
     return replace(domain, outlet_moved=float(np.hypot(*(shift[::-1] * frame.cell_size))))
+
+
+def _built_on(domain: Domain, buildings: Any, drawn: Drawn, warn: Warn) -> Domain:
+    terrain, bed = domain.terrain, domain.terrain.bed
+    if buildings is not None:
+        roofs = read_buildings(buildings, domain.frame, domain.source, domain.inside, domain.noun, warn)
+        domain, bed = replace(domain, roofs=roofs), np.where(roofs.covered, np.nan, bed)
+        if terrain.catchment is not None:
+            with naming("terrain.outlet"):
+                domain.outdoors(terrain.catchment.outlet)
+    return replace(domain, drawn=drawn.within(terrain.box, bed, warn))
 
 
 def _crop(frame: Frame, boundary: Shapes, warn: Warn) -> Frame:

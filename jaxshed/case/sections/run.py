@@ -18,7 +18,7 @@ from jaxshed.io.text import Warn, naming
 from jaxshed.io.units import describe_duration
 from jaxshed.io.zones import parse_zone
 from jaxshed.physics.model import Model
-from jaxshed.physics.parameters import SOURCES
+from jaxshed.physics.parameters import SOURCES, structure_of
 from jaxshed.physics.routing import AbstractRouting, DiffusiveRouting, PaperRouting
 
 if TYPE_CHECKING:
@@ -68,8 +68,8 @@ def read_solver(run: Values, model: Model, warn: Warn) -> Any:
         from jaxshed.solvers.implicit import Implicit
 
         return Implicit(step=step, **options)
-    if model.is_continuous:
-        part = "a soil store" if model.soil_store is not None else "evaporation"
+    parts = {"a soil store": model.soil_store, "evaporation": model.evaporation, "culverts": model.culverts}
+    if part := next((name for name, held in (parts | {"weirs": model.weirs}).items() if held), None):
         raise InputError(f'run.solver: the {run["solver"]} solver cannot take {part}. Set it to "implicit".')
     for name in [*options, *(["routing"] if run["routing"] != "diffusive" else [])]:
         warn(f"run.{name} is for the implicit solver, and has no effect on the {run['solver']} one.")
@@ -108,6 +108,8 @@ def read_uncertainty(
             scales = {key: spec[key] for key in ("length", "time") if spec.get(key) is not None}
             if "time" in scales and name != "rain":
                 raise InputError(f"uncertainty.{name}.time: only rain varies through time. Remove it.")
+            if kind := structure_of(name):
+                _check_of_structures(name, kind, spec["cv"], model, warn)
             cv = domain.cell_means(fields.read(f"uncertainty.{name}.cv", spec["cv"]))
             with naming(f"uncertainty.{name}"):
                 sources[name] = Source(cv, **scales)
@@ -135,6 +137,13 @@ def read_uncertainty(
         return Uncertainty(**sources, correlations=correlations)
 
 
+def _check_of_structures(name: str, kind: str, cv: Any, model: Model, warn: Warn) -> None:
+    if isinstance(cv, dict):
+        raise InputError(f"uncertainty.{name}.cv: it belongs to {kind}, and cannot be a map. Give a number.")
+    if cv and not np.asarray(model.parameter(name)).any():
+        warn(f"uncertainty.{name} has no effect on a {name} of zero. Give the {kind} their likely one.")
+
+
 def _notice_long_periods(time: float, model: Model, duration: float, warn: Warn) -> None:
     from jaxshed.uncertainty.space import rain_periods
 
@@ -153,7 +162,7 @@ def _notice_limited_spread(name: str, cv: Any, model: Model, warn: Warn) -> None
 
     if math.isfinite(bound_of(name)):
         values = np.asarray(model.parameter(name))
-        varied = np.asarray(model.grid.mask) & (values > 0)
+        varied = (True if structure_of(name) else np.asarray(model.grid.mask)) & (values > 0)
         if 2 * np.sum(varied & nearly_bounded(name, values, cv)) > varied.sum():
             warn(
                 f"uncertainty.{name}: most values above zero are too near {bound_of(name):g} to vary as much "

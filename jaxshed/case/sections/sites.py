@@ -1,6 +1,6 @@
 """[[site]]: places to report on, and gauges."""
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -11,11 +11,15 @@ from jaxshed.case.sections.soil_store import has_store
 from jaxshed.case.settings import Values
 from jaxshed.errors import InputError
 from jaxshed.io.clock import Clock
+from jaxshed.io.shapes import read_shapes
 from jaxshed.io.tables.series import Quantity, read_quantity
 from jaxshed.io.text import Warn, naming
 from jaxshed.io.units import parse_quantity
 from jaxshed.physics.variables import MOST_SATURATION, VARIABLES
 from jaxshed.terrain.catchment import Cell, is_beside_stream, snap, snap_radius
+from jaxshed.terrain.cells import NEIGHBOURS
+from jaxshed.terrain.drainage import Drainage
+from jaxshed.terrain.lines import crossings, cuts, value_at
 
 _MOST_RUNOFF = 0.5 / 3600
 """In m/s. Discharge beyond this over the whole domain is likely to be in another unit."""
@@ -23,13 +27,18 @@ _MOST_DEPTH = 30.0
 
 
 def read_sites(values: Values, domain: Domain, outlet: Cell, clock: Clock, warn: Warn) -> tuple[Site, ...]:
-    """The outlet, whether the case lists it or not, and then the other sites, all on `domain.finest`."""
+    """The outlet, whether the case lists it or not, the other sites, and the culverts, on `domain.finest`."""
+    inlets = {each.name: each.cells[0] for each in domain.finest.drawn.culverts if each.cells is not None}
     with naming("site"):
-        check_limit("sites", len(values["site"]), "Take the others from the maps.")
+        check_limit("sites", len(values["site"]) + len(inlets), "Take the others from the maps.")
     cell_size, domain = domain.frame.cell_size, domain.finest
     area = domain.area
     sites = {"outlet": Site("outlet", *domain.centre(outlet), outlet, area=area, moved=domain.outlet_moved)}
-    seen = set()
+    seen, culverts = set(), {}
+    for name, (row, column) in inlets.items():
+        cell = int(row), int(column)
+        culverts[name] = Site(name, *domain.centre(cell), cell, is_culvert=True)
+    drainage = cache(domain.terrain.drainage)
     for entry in values["site"]:
         name = "outlet" if entry["name"].lower() == "outlet" else entry["name"]
         with naming(f'site "{name}"'):
@@ -39,23 +48,67 @@ def read_sites(values: Values, domain: Domain, outlet: Cell, clock: Clock, warn:
             measures = entry["measures"]
             if measures and VARIABLES[measures].needs_soil_store and not has_store(values["soil"]):
                 raise InputError(f"measures {measures}, which needs a soil store. Give soil.storage.")
-            if name != "outlet":
+            is_placed = entry["at"] or entry["area"] or entry["along"] is not None
+            if name in culverts:
+                if is_placed:
+                    raise InputError(
+                        "has the name of a culvert. Rename it; or to gauge that, give it no place."
+                    )
+                cell = culverts[name].cell
+                drained = None if entry["runoff"] is None else float(domain.terrain.drained[cell])
+                place: Values = {"cell": cell, "area": drained, "is_culvert": True}
+            elif name != "outlet" and entry["along"] is not None:
+                place = _along(entry, domain, drainage(), warn)
+            elif name != "outlet":
                 place = _place(entry, domain, values["terrain"]["snap_distance"], cell_size, warn)
-            elif entry["at"] or entry["area"]:
+            elif entry["along"] is not None:
+                raise InputError(
+                    "is all that leaves the domain, and takes no `along`. Give the line another name."
+                )
+            elif is_placed:
                 raise InputError("takes no `at` or `area`. Move them to [terrain], as `outlet` and `area`.")
             else:
                 place = {"cell": outlet, "area": area, "moved": domain.outlet_moved}
             gauge = _gauge(entry, clock, values["run"]["duration"], area, warn)
             x, y = domain.centre(place["cell"])
-            sites[name] = Site(name, x, y, **place, **gauge)
-    return tuple(sites.values())
+            (culverts if name in culverts else sites)[name] = Site(name, x, y, **place, **gauge)
+    return *sites.values(), *culverts.values()
+
+
+def _along(entry: Values, domain: Domain, drainage: Drainage, warn: Warn) -> Values:
+    if entry["at"] or entry["area"]:
+        raise InputError("has `along`, and so takes no `at` or `area`. Remove one or the other.")
+    frame, bed, drained = domain.frame, domain.terrain.bed, domain.terrain.drained
+    under = domain.shares_under(entry["along"]) > 0
+    lines = tuple(read_shapes(entry["along"], domain.source.crs).paths(frame))
+    cut = [cuts(line, frame.shape, frame.cell_size) for line in lines]
+    beside = np.concatenate([cells for each in cut for cells in (each.left, each.right)])
+    beside = beside[np.isfinite(value_at(bed, beside))]
+    if not len(beside):
+        raise InputError(f"passes between no two {domain.noun}. Draw a longer line, across the flow.")
+    # Only cells beside the line, their neighbours and culverts can drain across it.
+    near = np.concatenate([*(beside + step for step in NEIGHBOURS), beside, domain.drawn.ends.reshape(-1, 2)])
+    source = np.unique(np.ravel_multi_index(near.T, bed.shape, mode="clip"))
+    source = source[drainage.downstream[source] != drainage.outside]
+    ends = source, drainage.downstream[source]
+    start, end = (np.transpose(np.unravel_index(cells, bed.shape)) + 0.5 for cells in ends)
+    across = sum(crossings(line, start, end) for line in lines) * drained.ravel()[source]
+    downhill = across[bed.ravel()[ends[0]] > bed.ravel()[ends[1]]]
+    if -downhill.sum() > np.abs(downhill).sum() / 2:
+        warn(
+            f'Site "{entry["name"]}": the ground drains from the right of its line to the left, so its '
+            "discharge will be negative. Reverse the order of its points."
+        )
+    row, column = np.argwhere(under)[np.lexsort((bed[under], -drained[under]))[0]].tolist()
+    area = None if entry["runoff"] is None else max(float(across.sum()), float(drained[row, column]))
+    return {"cell": (row, column), "area": area, "along": lines}
 
 
 def _place(
     entry: Values, domain: Domain, radius: float | None, cell_size: tuple[float, float], warn: Warn
 ) -> Values:
     if entry["at"] is None:
-        raise InputError("needs `at`. Give [x, y] in the DEM's coordinates.")
+        raise InputError("needs `at`. Give [x, y] in the DEM's coordinates, or a line as `along`.")
     terrain = domain.terrain
     cell = near = domain.cell(entry["at"], anywhere=entry["area"] is not None)
     if entry["area"] is not None:
@@ -71,7 +124,7 @@ def _place(
         )
     area = None if entry["area"] is None and entry["runoff"] is None else float(terrain.drained[cell])
     moved = float(np.hypot(*(np.subtract(cell, near)[::-1] * terrain.cell_size)))
-    return {"cell": cell, "area": area, "moved": moved}
+    return {"cell": domain.outdoors(cell), "area": area, "moved": moved}
 
 
 def _gauge(entry: Values, clock: Clock, duration: float, area: float, warn: Warn) -> Values:

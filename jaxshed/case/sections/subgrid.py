@@ -13,11 +13,14 @@ from jaxshed.case.case import Classes, Site
 from jaxshed.case.limits import check_tables
 from jaxshed.case.sections.domain import Domain
 from jaxshed.case.sections.layout import Layout, Mapped
+from jaxshed.case.sections.structures.links import structures_on
+from jaxshed.case.sections.structures.store_maps import subgrid_map
+from jaxshed.numerics.arrays import shift
 from jaxshed.physics.forcing.boundaries import Stage
 from jaxshed.physics.parameters import INITIAL_DEPTH, LOSS_PARAMETERS, MANNING, PARAMETERS
 from jaxshed.terrain.catchment import Cell
 from jaxshed.terrain.cells import pieces
-from jaxshed.terrain.grid import Grid
+from jaxshed.terrain.grid import OFFSETS, Grid
 from jaxshed.terrain.subgrid.assembly import assemble
 from jaxshed.terrain.subgrid.cache import ground_of
 from jaxshed.terrain.subgrid.fine import FineGround
@@ -25,6 +28,8 @@ from jaxshed.terrain.subgrid.kinds import commonest, soil_kinds
 from jaxshed.terrain.subgrid.partition import Cells
 from jaxshed.terrain.subgrid.pixels import EXIT, Pixels, pixels_of
 from jaxshed.terrain.subgrid.tables import Survey
+
+_OUTLET_KIND = 2**13
 
 
 class _Packed(NamedTuple):
@@ -56,7 +61,7 @@ def subgrid_layout(
     drained = terrain.drained if others else None
     values = {name: _Packed.of(mapped.parameters.pop(name)) for name in list(mapped.parameters)}
     check_tables(terrain.bed.size, int(domain.inside.sum()))
-    ground, fed, held = ground_of(survey), survey.fed, survey.held
+    ground, fed, held = ground_of(survey), survey.fed[: len(inflow.cells) if inflow else 0], survey.held
     del survey
     parameters, relative = _on_cells(ground, values)
     if inflow is not None:
@@ -64,14 +69,22 @@ def subgrid_layout(
         inflow = eqx.tree_at(lambda part: part.cells, inflow, cells)
     if stage is not None:
         stage, held = _stage_of_pools(ground, stage, held)
+    sites = tuple(replace(site, cell=domain.cell_over(site.cell)) for site in sites)
+    subgrid = assemble(ground, relative, first, np.array(others, int), drained, fed, held)
+    has_ground = np.isfinite(ground.cell_means(ground.counts))
     return Layout(
-        grid=Grid(domain.terrain.bed, domain.terrain.cell_size, outlet=domain.cell_over(outlet)),
+        grid=Grid(
+            np.where(has_ground, domain.terrain.bed, np.nan),
+            domain.terrain.cell_size,
+            outlet=domain.cell_over(outlet),
+        ),
         parameters=parameters,
         classes={name: _classes_on_cells(ground, classes) for name, classes in mapped.classes.items()},
         inflow=inflow,
         stage=stage,
-        sites=tuple(replace(site, cell=domain.cell_over(site.cell)) for site in sites),
-        subgrid=assemble(ground, relative, first, np.array(others, int), drained, fed, held),
+        sites=sites,
+        structures=structures_on(subgrid_map(ground, subgrid), domain, sites),
+        subgrid=subgrid,
         fine=ground,
     )
 
@@ -80,6 +93,7 @@ def _survey(domain: Domain, mapped: Mapped, exit_slope: float | None) -> Survey:
     assert domain.edges is not None
     terrain, cells, values = domain.finest.terrain, Cells(*domain.edges), mapped.parameters
     pixels = pixels_of(terrain.bed, terrain.cell_size, values[MANNING.name], terrain.catchment, exit_slope)
+    pixels = _with_walls(pixels, domain.finest)
     fed, held = (
         np.ravel_multi_index(np.asarray(part.cells if part else np.zeros((0, 2), int)).T, terrain.bed.shape)
         for part in (mapped.inflow, mapped.stage)
@@ -92,7 +106,33 @@ def _survey(domain: Domain, mapped: Mapped, exit_slope: float | None) -> Survey:
     kind = soil_kinds(pixels, cells, losses)
     # Held pixels share a pool only if the same entry holds them.
     kind[held] = 2 * (1 + mapped.holders)
+    # The ends of a culvert need a level, so they are in pools as inflows are; and never in the same one.
+    ends = domain.finest.drawn.ends
+    for inlet, outlet in ends.tolist():
+        if domain.cell_over(inlet) == domain.cell_over(outlet):
+            kind[np.ravel_multi_index(outlet, terrain.bed.shape)] |= _OUTLET_KIND
+    fed = np.append(fed, np.ravel_multi_index(ends.reshape(-1, 2).T, terrain.bed.shape))
     return Survey(pixels, cells, kind, held, fed, np.ravel(np.asarray(values[INITIAL_DEPTH.name], float)))
+
+
+def _with_walls(pixels: Pixels, fine: Domain) -> Pixels:
+    """Weirs and buildings stop the flow over the ground, and a closed rim has no exits."""
+    faces = pixels.faces.reshape(fine.frame.shape)
+    if fine.is_closed:
+        faces &= (1 << EXIT) - 1
+    if fine.drawn.faces is not None:
+        cut = fine.drawn.faces.cuts
+        for cells, face in ((cut.left, cut.face), (cut.right, cut.face ^ 1)):
+            np.bitwise_and.at(faces, tuple(cells.T), ~(1 << face).astype(np.uint8))
+    if fine.roofs is None:
+        return pixels
+    covered = fine.roofs.covered
+    faces[covered] = 0
+    for side, offset in enumerate(OFFSETS):
+        faces[shift(covered, offset)] &= ~np.uint8(1 << side)
+    bed = np.where(covered.ravel(), np.nan, pixels.bed)
+    bed.flags.writeable = False
+    return pixels._replace(bed=bed)
 
 
 def _on_cells(ground: FineGround, values: dict[str, Any]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

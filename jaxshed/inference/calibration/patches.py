@@ -64,6 +64,18 @@ class CellPatches(AbstractPatches):
         return change
 
 
+class StructurePatches(CellPatches):
+    """Each of `count` culverts or weirs is a patch."""
+
+    count: int = eqx.field(static=True)
+
+    def area(self, model: Model) -> Float[np.ndarray, " count"]:
+        return np.ones(self.count)
+
+    def fill(self, model: Model, field: ArrayLike) -> Float[np.ndarray, " count"]:
+        return np.broadcast_to(np.asarray(field), self.count)
+
+
 class StorePatches(AbstractPatches):
     """Each patch lies in one `store`.
 

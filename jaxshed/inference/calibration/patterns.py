@@ -11,10 +11,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxshed.errors import InputError
-from jaxshed.inference.calibration.patches import AbstractPatches, CellPatches, ClassPatches, StorePatches
+from jaxshed.inference.calibration.patches import (
+    AbstractPatches,
+    CellPatches,
+    ClassPatches,
+    StorePatches,
+    StructurePatches,
+)
 from jaxshed.numerics.arrays import Field, as_float
 from jaxshed.physics.model import Model
-from jaxshed.physics.parameters import PARAMETERS
+from jaxshed.physics.parameters import PARAMETERS, structure_of
 from jaxshed.terrain.grid import Grid
 from jaxshed.uncertainty.correlation import Block
 from jaxshed.uncertainty.prior import log_moments
@@ -149,6 +155,8 @@ def choose_layout(models: Sequence[Model], prior: Uncertainty, classes: Sequence
             continue
         if np.shape(source.cv) not in ((), grid.shape):
             raise InputError(f"The cv of {name} has shape {np.shape(source.cv)}. Give one of {grid.shape}.")
+        if math.isfinite(source.length) and (kind := structure_of(name)):
+            raise InputError(f"A fit finds one factor on the {name} of all {kind}. Remove its length.")
         if math.isfinite(source.length):
             lattice = lattices[name] = _lattice(grid, source.length)
             keys, weight = _corners(grid.shape, lattice)
@@ -222,6 +230,8 @@ def _correlate(grid: Grid, source: Source, weights: np.ndarray) -> np.ndarray:
 
 def _unclassed(name: str, model: Model) -> AbstractPatches:
     """A factor on a cell is the same factor on each of its stores, unless it acts on the odds."""
+    if structure_of(name):
+        return StructurePatches(len(model.parameter(name)))
     varies = model.subgrid is not None and name in model.subgrid.relative
     return StorePatches.whole(model) if varies and PARAMETERS[name].bounded else CellPatches()
 

@@ -41,7 +41,7 @@ def assemble(
     parts, storage, links, hillslopes = tables.parts, tables.storage, tables.links, tables.hillslopes
     area, manning = ground.counts * pixels.dx * pixels.dy, ground.store_means(pixels.manning)
     between, back = _pairs(links, parts.pools)
-    if not (len(tables.flow.sinks) or len(inflows) or tables.initial.any()):
+    if not (len(tables.flow.sinks) or len(tables.flow.fed) or tables.initial.any()):
         reached = links.sill < np.maximum(_FLOOD * storage.steady_level[:, -1], _LOW_RIDGE)[links.source]
         between, back = (part[reached[between] | reached[back]] for part in (between, back))
     order = np.concatenate([between, back, np.flatnonzero(links.target == OUTSIDE)])

@@ -27,7 +27,7 @@ class Survey(NamedTuple):
 
     Attributes:
         kind: Pixels of different kinds share no pool. Hillslopes are parted by the lowest bit alone.
-        held, fed: The pixels whose stage is held, and those that receive an inflow.
+        held, fed: The pixels whose stage is held, and those that receive an inflow or end a culvert.
         initial_depth: One value, or one for each pixel.
     """
 

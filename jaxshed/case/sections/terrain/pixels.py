@@ -52,7 +52,10 @@ def prepare_pixels(heights: np.ndarray, recipe: Recipe, frame: Frame, cells: Fra
     row, column = np.floor(cells.position(*frame.coordinates(*np.add(recipe.near, 0.5))))
     corners = np.array([1e-6, 1 - 1e-6])
     box = frame.box_around(*cells.coordinates(row + corners, column + corners))
-    whole, drained = prepare(heights, Recipe(recipe.cell_size, "keep")), np.zeros(heights.shape, np.float32)
+    whole, drained = (
+        prepare(heights, Recipe(recipe.cell_size, "keep", works=recipe.works)),
+        np.zeros(heights.shape, np.float32),
+    )
     drained[whole.box] = whole.drained
     if drained[box].max() <= BESIDE_STREAM * area:
         return terrain

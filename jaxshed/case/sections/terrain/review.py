@@ -41,8 +41,8 @@ def review_diversions(
         warn(
             f"{action} sends {diversion.cells:,} {noun} over the lowest pass of a depression and {way}. "
             f"At ({x:.8g}, {y:.8g}) a bank {diversion.height:.1f} m high, such as a road, shuts a shorter "
-            "way to another outlet. If a culvert or bridge leads through it, draw that in terrain.streams, "
-            f"with a terrain.burn_depth of {math.ceil(diversion.height)} m."
+            "way to another outlet. If a culvert or bridge leads through it, add a [[culvert]], or "
+            f"draw that in terrain.streams, with a terrain.burn_depth of {math.ceil(diversion.height)} m."
         )
 
 

@@ -1,0 +1,3 @@
+"""Physical constants, in SI."""
+
+GRAVITY = 9.81

@@ -1,0 +1,1 @@
+"""Culverts and weirs: flows between two stores that follow their own laws."""
