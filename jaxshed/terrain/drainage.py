@@ -88,18 +88,19 @@ def drain(
     if not culverts:
         return drainage
     ends = np.asarray(np.ravel_multi_index(tuple(np.transpose(culverts)), bed.shape))
-    is_used, ways_out = np.zeros(len(culverts), bool), exits.copy()
+    is_used, tried = np.zeros(len(culverts), bool), np.full(len(culverts), -1)
     for _ in range(_MOST_NESTED_CULVERTS):
         spill = drainage.highest_downstream(bed).ravel()[ends]
         ends = np.where(~is_used & (spill[0] < spill[1]), ends[::-1], ends)
-        is_new = ~is_used & (spill[0] != spill[1]) & (spill.max(0) > bed.ravel()[ends[0]])
-        if not is_new.any():
+        is_ponded = (spill[0] != spill[1]) & (spill.max(0) > bed.ravel()[ends[0]])
+        if not (is_new := is_ponded & ~is_used & (ends[0] != tried)).any():
             break
-        is_used |= is_new
-        ways_out.flat[ends[0, is_used]] = True
+        tried, ways_out = np.where(is_new, ends[0], tried), exits.copy()
+        ways_out.flat[ends[0, is_used | is_new]] = True
         drainage = _over_ground(bed, cell_size, ways_out, diagonal)
-    is_used &= (drainage.downstream[ends[0]] == drainage.outside) & ~exits.ravel()[ends[0]]
-    return _joined(drainage, *ends[:, is_used])
+        # One that takes no water may yet serve the other way, once the pond at this end has gone.
+        is_used = (is_used | is_new) & (drainage.downstream[ends[0]] == drainage.outside)
+    return _joined(drainage, *ends[:, is_used & ~exits.ravel()[ends[0]]])
 
 
 def _over_ground(bed: Heights, cell_size: tuple[float, float], exits: Mask, diagonal: bool) -> Drainage:

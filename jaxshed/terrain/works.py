@@ -9,13 +9,16 @@ from jaxshed.terrain.conditioning import breach, fill
 from jaxshed.terrain.descent import descend
 from jaxshed.terrain.drainage import CellPairs, drain
 
+_FOOT, _FOOT_CELLS = 100.0, 4
+"""A pit within so many metres of a weir, or so many cells, lies at the foot of its bank."""
+
 
 @dataclass(frozen=True)
 class Works:
-    """The two ends of each culvert; and the higher cell beside each face of a weir, with the crest there."""
+    """The two ends of each culvert, and the cells on both sides of weirs."""
 
     culverts: CellPairs = ()
-    banks: tuple[tuple[Cell, float], ...] = ()
+    banks: tuple[Cell, ...] = ()
 
     def __bool__(self) -> bool:
         return bool(self.culverts or self.banks)
@@ -32,41 +35,28 @@ class Works:
 
         return Works(
             tuple((moved(one), moved(other)) for one, other in self.culverts if holds(one) and holds(other)),
-            tuple((moved(cell), crest) for cell, crest in self.banks if holds(cell)),
+            tuple(moved(cell) for cell in self.banks if holds(cell)),
         )
 
 
 def conditioned(bed: Heights, cell_size: tuple[float, float], exits: Mask, works: Works, how: str) -> Heights:
     """`bed`, which is overwritten, after "breach" or "fill". A depression that a weir holds back stays."""
-    ends = {cell for pair in works.culverts for cell in pair}
-    banks = [(cell, crest) for cell, crest in works.banks if cell not in ends]
-    cells = tuple(np.array([cell for cell, _ in banks], int).reshape(-1, 2).T)
-    ground = bed[cells]
-    np.maximum.at(bed, cells, [crest for _, crest in banks])
-    crests = bed[cells]
-    if banks:
-        exits = exits | _held_back(bed, cell_size, exits, works.culverts, cells)
+    if works.banks:
+        exits = exits | _held_back(bed, cell_size, exits, works)
     if how == "breach":
-        bed = breach(bed, cell_size, exits, overwrite=True, culverts=works.culverts)
-    else:
-        bed = fill(bed, exits, overwrite=True, culverts=works.culverts)
-    bed[cells] = np.where(bed[cells] > crests, bed[cells], np.minimum(bed[cells], ground))
-    return bed
+        return breach(bed, cell_size, exits, overwrite=True, culverts=works.culverts)
+    return fill(bed, exits, overwrite=True, culverts=works.culverts)
 
 
-def _held_back(
-    bed: Heights,
-    cell_size: tuple[float, float],
-    exits: Mask,
-    culverts: CellPairs,
-    banks: tuple[np.ndarray, ...],
-) -> Mask:
-    """The pits below the `banks` that would fill at least half way up to them."""
-    spill = drain(bed, cell_size, exits, diagonal=False, culverts=culverts).highest_downstream(bed).ravel()
-    pit, floors = roots(descend(bed, cell_size, exits, False)), np.zeros(bed.size, bool)
-    for down, right in ((0, 1), (0, -1), (1, 0), (-1, 0)):
-        below = pit[np.ravel_multi_index((banks[0] + down, banks[1] + right), bed.shape, mode="clip")]
-        crest, below = bed[banks][below < bed.size], below[below < bed.size]
-        floor = bed.ravel()[below]
-        floors[below[(spill[below] > floor) & (2 * spill[below] >= floor + crest)]] = True
-    return floors.reshape(bed.shape)
+def _held_back(bed: Heights, cell_size: tuple[float, float], exits: Mask, works: Works) -> Mask:
+    """The pits into which the banks drain, if they are close by or would fill half way up to the bank."""
+    banks = np.ravel_multi_index(tuple(np.transpose(works.banks)), bed.shape)
+    pits = roots(descend(bed, cell_size, exits, False))[banks]
+    banks, pits = np.array([banks, pits])[:, pits < bed.size]
+    drainage = drain(bed, cell_size, exits, diagonal=False, culverts=works.culverts)
+    spill, floor, top = drainage.highest_downstream(bed).flat[pits], bed.flat[pits], bed.flat[banks]
+    down, right = np.subtract(np.unravel_index(pits, bed.shape), np.unravel_index(banks, bed.shape))
+    is_near = np.hypot(right * cell_size[0], down * cell_size[1]) <= max(_FOOT, _FOOT_CELLS * max(cell_size))
+    floors = np.zeros(bed.shape, bool)
+    floors.flat[pits[(spill > floor) & (is_near | (2 * spill >= floor + top))]] = True
+    return floors

@@ -100,7 +100,9 @@ def _along(entry: Values, domain: Domain, drainage: Drainage, warn: Warn) -> Val
             "discharge will be negative. Reverse the order of its points."
         )
     row, column = np.argwhere(under)[np.lexsort((bed[under], -drained[under]))[0]].tolist()
-    area = None if entry["runoff"] is None else max(float(across.sum()), float(drained[row, column]))
+    area = (
+        None if entry["runoff"] is None else float(across.sum() if across.sum() > 0 else drained[row, column])
+    )
     return {"cell": (row, column), "area": area, "along": lines}
 
 

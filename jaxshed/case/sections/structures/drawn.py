@@ -58,11 +58,8 @@ class Drawn:
         culverts = tuple((tuple(one), tuple(other)) for one, other in map(np.ndarray.tolist, pairs))
         if self.faces is None:
             return Works(culverts)
-        (left, right), cut = self.faces.beside(heights), self.faces.cuts
-        higher = np.where((left >= right)[:, None], cut.left, cut.right)
-        return Works(
-            culverts, tuple(zip(map(tuple, higher.tolist()), self.faces.crest.tolist(), strict=True))
-        )
+        banks = np.concatenate([self.faces.cuts.left, self.faces.cuts.right])
+        return Works(culverts, tuple(map(tuple, banks.tolist())))
 
     def within(self, box: tuple[slice, slice], bed: np.ndarray, warn: Warn) -> "Drawn":
         """Those on the `bed` within a `box`, in its rows and columns. It is NaN where water cannot go."""
