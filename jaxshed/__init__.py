@@ -43,6 +43,8 @@ _EXPORTS = {
     "results.results": ("Results",),
     "results.files": ("load_results",),
     "report.run.save": ("save_results",),
+    "workflows.study.run": ("run_study",),
+    "report.study.save": ("save_study",),
     "workflows.demo": ("write_demo",),
     "workflows.validation": ("validate",),
     "report.validation_page": ("save_validation",),

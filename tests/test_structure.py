@@ -23,7 +23,7 @@ Implicit SoilStore
 Inertial Inflow InitialContinuing InputError Model NumericalError PaperRouting Rain Results Soil Solution
 Source Stage Total Uncertainty calibrate calibrate_cases case_sensitivity condition interval load_case
 load_results place propagate propose_gauges run save_fit save_proposal save_results save_sensitivity
-save_validation sensitivity simulate split validate with_parameters write_demo
+run_study save_study save_validation sensitivity simulate split validate with_parameters write_demo
 """
 PAPER = """
 AppendixInfiltration BDFStep DAE FullSystem check_structure linearise make_plan measurement_matrix

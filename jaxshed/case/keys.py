@@ -96,6 +96,8 @@ GROUPS: dict[str, tuple[Key, ...]] = {
         Key("culvert", "table", "Pipes and boxes under roads and banks. Each is also a site.", [],
             table="culvert", many=True),
         Key("weir", "table", "Levees, walls, road crests and spillways.", [], table="weir", many=True),
+        Key("study", "table", "The design storms of `jaxshed study`. Other commands ignore it.",
+            table="study"),
     ),
     "terrain": (
         Key("dem", "raster", 'Ground heights: a raster, or tiles of one, as "tiles/*.tif".', required=True),
@@ -161,6 +163,8 @@ GROUPS: dict[str, tuple[Key, ...]] = {
         Key("depth", "length", "The design storm's total. Else it comes from `curve`.", range="[0, 30]"),
         Key("curve", "path", "An intensity-duration curve: a table of durations, or a formula.",
             table="curve"),
+        Key("return_period", "number", "In years: the column of `curve`, or the T of its formula.",
+            range=POSITIVE),
         Key("block", "time", "Length of an alternating block.", "5 min", POSITIVE),
         Key("peak", "number", "Where in the storm the largest block falls.", 0.5, FRACTION),
     ),
@@ -282,6 +286,13 @@ GROUPS: dict[str, tuple[Key, ...]] = {
         Key("height", "length", "Or its height above the ground. With neither, the heights in the file.",
             range="[0, 500]"),
         Key("coefficient", "number", "C in Q = C L h^1.5, in m^0.5/s.", 1.705, "(0, 2.5]"),
+    ),
+    "study": (
+        Key("return_periods", "number", "In years: columns of `rain.curve`, or the T of its formula.",
+            range=POSITIVE, many=True),
+        Key("durations", "time", "Of the storms. Each is run at every return period.", range="(0, 1e8]",
+            many=True),
+        Key("recession", "time", "Simulated after each storm ends.", range="[0, 1e8]"),
     ),
     "field": (
         Key("raster", "raster", "A raster of values, on any grid."),

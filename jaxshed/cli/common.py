@@ -57,7 +57,10 @@ def out_folder(arguments: argparse.Namespace, case: Path) -> Path:
 
 
 def check_keys(arguments: argparse.Namespace) -> None:
-    """Refuse a mistake in the case file at once, before the imports that take seconds."""
+    """Refuse a mistake in the case file at once, before the imports that take seconds.
+
+    A command that sets a required key itself lists an override for it as the default of `supplied`.
+    """
     from jaxshed.case.settings import read_settings
     from jaxshed.io.text import naming
 
@@ -65,7 +68,8 @@ def check_keys(arguments: argparse.Namespace) -> None:
     # A pipe can be read only once.
     if isinstance(path, Path) and (os.path.isfile(path) or not os.path.exists(path)):
         with naming(os.fspath(path)):
-            read_settings(path, arguments.overrides, lambda _: None)
+            supplied = getattr(arguments, "supplied", ())
+            read_settings(path, [*arguments.overrides, *supplied], lambda _: None)
 
 
 def load(

@@ -12,13 +12,14 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from jaxshed.cli import calibrate, check, common, demo, devices, place, run, sensitivity, validate
+from jaxshed.cli import calibrate, check, common, demo, devices, place, run, sensitivity, study, validate
 from jaxshed.errors import InputError, NumericalError
 
 COMMANDS = {
     "demo": demo,
     "check": check,
     "run": run,
+    "study": study,
     "validate": validate,
     "calibrate": calibrate,
     "place": place,

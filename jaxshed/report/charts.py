@@ -1,6 +1,6 @@
 """Charts for the page. Shapes are SVG that stretches; labels are HTML, so they stay legible on a phone."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any, Literal
@@ -17,6 +17,8 @@ BLUE, ORANGE, GREEN, YELLOW, PURPLE, SKY, VERMILION, BLACK = PALETTE
 GREY = "#555555"
 
 MOST_POINTS = 1000
+_NEAREST_NAMES = 12
+"""In per cent of the axis, so that they do not touch on a phone."""
 _HOUR, _DAY = "%H:%M", "%d %b"
 _DATE_STEPS = (
     ("h", (1, 3, 6, 12), _HOUR),
@@ -116,10 +118,12 @@ def chart(
     dates: Dates | None = None,
     warm_up: float = 0.0,
     most_points: int = MOST_POINTS,
+    names: Mapping[float, str] | None = None,
 ) -> Markup:
     """Panels stacked over one x axis, with their values shown on hover, touch or the arrow keys.
 
-    The axis covers `span`, or else all the traces. It is shaded from zero to `warm_up`.
+    The axis covers `span`, or else all the traces. It is shaded from zero to `warm_up`. `names` label
+    each x of the traces, in rising order, where x is only a position such as a logarithm.
     """
     traces = [trace for panel in panels for trace in panel.traces]
     low, high = span or (
@@ -144,6 +148,11 @@ def chart(
     if dates:
         data["origin"] = int(dates.origin.astype("datetime64[ms]").astype(int))
         x_ticks = [(float(x_axis.percent(day)), text) for day, text in dates.ticks(low, high)]
+    if names:
+        data["names"], x_ticks = list(names.values()), []
+        for x, text in reversed(list(names.items())):
+            if not x_ticks or x_ticks[-1][0] - x_axis.percent(x) >= _NEAREST_NAMES:
+                x_ticks.append((float(x_axis.percent(x)), text))
     legend = {(trace.label, trace.colour): trace for p in panels if not p.hanging for trace in p.traces}
     return render(
         "chart",

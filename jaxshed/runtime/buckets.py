@@ -1,5 +1,8 @@
 """Lengths rounded up to a few sizes, so that storms of unlike length share one compiled program."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -8,12 +11,26 @@ from jaxtyping import Array
 
 from jaxshed.runtime.memory import KEPT, fits
 
+_RESERVED: ContextVar[tuple[int, int] | None] = ContextVar("reserved", default=None)
+
 
 def bucket(count: int, least: int) -> int:
     """The first of `least`, 4 × `least`, 16 × `least` and so on that holds `count`."""
+    if (reserved := _RESERVED.get()) and reserved[1] == least:
+        count = max(count, reserved[0])
     while least < count:
         least *= 4
     return least
+
+
+@contextmanager
+def one_bucket(count: int, least: int) -> Iterator[None]:
+    """In this block, all lengths up to `count` whose buckets start at `least` share the bucket of `count`."""
+    token = _RESERVED.set((count, least))
+    try:
+        yield
+    finally:
+        _RESERVED.reset(token)
 
 
 def affordable(count: int, wanted: int, row_bytes: int) -> int:

@@ -56,6 +56,13 @@ def agreed(number: int) -> int:
     return int(multihost_utils.broadcast_one_to_all(np.int32(number))) if jax.process_count() > 1 else number
 
 
+def unanimous(flags: Sequence[bool]) -> list[bool]:
+    """Which of `flags` hold in every process, for a choice that rests on each one's own disk."""
+    if jax.process_count() == 1:
+        return list(flags)
+    return np.all(multihost_utils.process_allgather(np.array(flags)), axis=0).tolist()
+
+
 def map_rows(mesh: Mesh, function: Callable[[Any, Any], Any], shared: Any, rows: Any) -> list[Any]:
     """`function(shared, row)` for a row on each device. They exchange nothing, and step as they like."""
     shared = _scatter(mesh, shared, PartitionSpec())

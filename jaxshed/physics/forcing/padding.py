@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 
 from jaxshed.numerics.checkpointing import bytes_of
 from jaxshed.physics.forcing.rain_fields import GaugeRain
@@ -15,6 +16,7 @@ _FEWEST_NETWORKS = 4
 _MOST_VALUES = {False: 2**16, True: 2**22}
 """Up to which a table may be padded to four times its length: for a storm, and for a record that grows."""
 _TABLES = ("times", "rates", "network", "discharge", "depth")
+_LINEAR = {"discharge", "depth"}
 
 
 def padded(model: Model) -> Model:
@@ -39,6 +41,16 @@ def padded_alike(models: Sequence[Model]) -> list[Model]:
     return [_with_lengths(model, longest) for model in models]
 
 
+def without_forcing(model: Model) -> Model:
+    """A model to compare with others, and not to run."""
+    return _with_parts(model, [None] * len(_forcings(model)))
+
+
+def forcing_as_far_as(model: Model, end: float) -> list[Any]:
+    """What a run that stops at `end` meets of each forcing, however far its tables go on."""
+    return [_as_far_as(part, end) for part in _forcings(model)]
+
+
 def lengthened(forcing: Any, length: int) -> Any:
     """The same rain, inflow or stage with `length` times, of which the added ones repeat the last."""
     tables = _tables(forcing)
@@ -46,6 +58,19 @@ def lengthened(forcing: Any, length: int) -> Any:
         return forcing
     longer = [lengthen(table, len(table) + extra) for table in tables.values()]
     return eqx.tree_at(lambda part: [getattr(part, name) for name in tables], forcing, longer)
+
+
+def _as_far_as(forcing: Any, end: float) -> Any:
+    if not (tables := _tables(forcing)):
+        return forcing
+    times = np.asarray(forcing.times)
+    count = int(np.searchsorted(times, end))
+    kept = {name: np.asarray(table)[:count] for name, table in tables.items()}
+    for name in kept.keys() & _LINEAR if count < len(times) else ():
+        last = [np.interp(end, times, column) for column in np.asarray(tables[name]).T]
+        # Single precision hides the rounding of the interpolation.
+        kept[name] = np.vstack([kept[name], np.float32(last)])
+    return eqx.tree_at(lambda part: [getattr(part, name) for name in kept], forcing, list(kept.values()))
 
 
 def _bucket_length(forcing: Any, grows: bool) -> int:

@@ -7,7 +7,7 @@ const nearest = (values, x) =>
   values.reduce((best, value, i) => (Math.abs(value - x) < Math.abs(values[best] - x) ? i : best), 0);
 
 for (const chart of document.querySelectorAll(".chart")) {
-  const { low, high, unit, origin, traces } = dataOf(chart);
+  const { low, high, unit, origin, names, traces } = dataOf(chart);
   const [plot, cursor, readout] = [".plot", ".cursor", ".readout"].map((name) => chart.querySelector(name));
   const stops = [...new Set(traces.flatMap((trace) => trace.x))].sort((a, b) => a - b);
   let stop = 0;
@@ -16,7 +16,7 @@ for (const chart of document.querySelectorAll(".chart")) {
     stop = Math.min(Math.max(index, 0), stops.length - 1);
     const x = stops[stop];
     const share = (x - low) / (high - low);
-    const lines = [origin === undefined ? `${show(x, 6)} ${unit}` : dateOf(origin, x)];
+    const lines = [origin === undefined ? `${names ? names[stop] : show(x, 6)} ${unit}` : dateOf(origin, x)];
     for (const trace of traces) {
       // A bar holds until its own x.
       const i = trace.bars ? trace.x.findIndex((end) => end >= x) : nearest(trace.x, x);

@@ -1,23 +1,27 @@
 """Design storms: alternating blocks from an intensity-duration curve, Huff's quartiles and the NRCS types."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from jaxshed.case.keys import NRCS_STORMS
 from jaxshed.case.limits import check_limit
 from jaxshed.case.published.storms import CURVES
-from jaxshed.case.settings import Values
+from jaxshed.case.sections.rain.return_periods import Frequency, find_period, without_brackets_of_frequency
+from jaxshed.case.settings import Values, find_key
 from jaxshed.errors import InputError
 from jaxshed.io.clock import Clock
 from jaxshed.io.dates import DAY
 from jaxshed.io.tables.series import Quantity, read_series, value_column
-from jaxshed.io.tables.table import read_table
+from jaxshed.io.tables.table import Table, read_table
 from jaxshed.io.tables.times import time_columns
 from jaxshed.io.text import Warn, label, naming
 from jaxshed.io.units import describe_duration, dimension_of, settle_unit
 
 _CURVE = Quantity(("rate", "length"), ("rain", "intensity", "depth"))
+_LONGEST_FIRST_ROW = 100 * DAY
 
 
 def read_storm(values: Values, warn: Warn) -> tuple[np.ndarray, np.ndarray]:
@@ -32,6 +36,8 @@ def read_storm(values: Values, warn: Warn) -> tuple[np.ndarray, np.ndarray]:
     if values["curve"] is None and (name not in CURVES or total is None):
         other = ", or rain.depth" if name in CURVES else ""
         raise InputError(f"rain.curve is missing. Give an intensity-duration curve{other}.")
+    if values["return_period"] is not None and total is not None:
+        raise InputError("rain.depth and rain.return_period each set the storm's total. Remove one.")
     if name in CURVES:
         depths = np.diff(CURVES[name]).astype(float)
         total = _curve(values, np.array([duration]), warn)[0] if total is None else total
@@ -39,6 +45,41 @@ def read_storm(values: Values, warn: Warn) -> tuple[np.ndarray, np.ndarray]:
         depths = _alternating_blocks(values, duration, warn)
         total = depths.sum() if total is None else total
     return np.linspace(0, duration, len(depths) + 1), depths / depths.sum() * total * len(depths) / duration
+
+
+def annual_probabilities(values: Values, periods: Sequence[float], warn: Warn) -> list[float]:
+    """The chance that a year has a storm beyond each of these return periods of the curve."""
+    curve = values["curve"]
+    if isinstance(curve, dict):
+        return [Frequency(period, is_interval=min(periods) <= 1).annual_probability for period in periods]
+    with naming(f"rain.curve: {label(curve)}"):
+        table = read_table(curve, values, warn)
+        when = time_columns(table, values)
+        return [find_period(table, when, period)[1].annual_probability for period in periods]
+
+
+def _formula_period(curve: Values, period: float | None) -> float:
+    own = curve["return_period"]
+    if period is None or period == own:
+        return own
+    if not curve["m"]:
+        raise InputError(
+            f"rain.curve does not depend on the return period, so it has no {period:g}-year storm. Give it "
+            "m, the power of T; or give a table with a column for each return period."
+        )
+    if own != find_key("rain.curve.return_period").default:
+        raise InputError(f"rain.return_period is {period:g}, and that of rain.curve is {own:g}. Remove one.")
+    return period
+
+
+def _period_column(table: Table, when: list[int], values: Values) -> tuple[Table, int]:
+    """The table, without any "(years)" that would pass for the unit of the column; and that column."""
+    column = find_period(table, when, values["return_period"])[0]
+    if values["column"] and table.named(values["column"]) != column:
+        raise InputError("rain.column and rain.return_period name different columns. Remove one.")
+    headers = list(table.headers)
+    headers[column] = without_brackets_of_frequency(headers[column])
+    return replace(table, headers=headers), column
 
 
 def _alternating_blocks(values: Values, duration: float, warn: Warn) -> np.ndarray:
@@ -61,20 +102,25 @@ def _curve(values: Values, durations: np.ndarray, warn: Warn) -> np.ndarray:
     """The depth that falls in each of `durations`. A table is interpolated in logarithms."""
     curve = values["curve"]
     if isinstance(curve, dict):
-        scale = curve["a"] * curve["return_period"] ** curve["m"]
+        scale = curve["a"] * _formula_period(curve, values["return_period"]) ** curve["m"]
         return durations * scale / ((durations + curve["b"]) / 60) ** curve["c"]
     with naming(f"rain.curve: {label(curve)}"):
         table = read_table(curve, values, warn)
         when = time_columns(table, values)
         if table.unit(when[0], "time") is None and values["time_unit"] is None:
             raise InputError('states no unit of duration. Give rain.time_unit, or a header "duration [min]".')
-        column = value_column(table, values, when, _CURVE)
+        if values["return_period"] is None:
+            column = value_column(table, values, when, _CURVE)
+        else:
+            table, column = _period_column(table, when, values)
         series = read_series(table, when, column, _CURVE, values, Clock(), warn)
         # Long durations may be blank, or so rounded that their rain seems less. They count only if needed.
         series = series.select(
             np.arange(len(series.values))[: np.sum(series.times.seconds < durations[-1]) + 1]
         )
         times = series.times.seconds
+        if values["return_period"] is not None and times[0] > _LONGEST_FIRST_ROW:
+            raise InputError("seems to have a row for each return period. Give it a column for each instead.")
         series.refuse(~(series.values > 0) | (times <= 0), "or its duration is not positive. Remove the row.")
         dimension = "length" if dimension_of(values["unit"] or series.unit) == "length" else "rate"
         depths = series.values * settle_unit(values["unit"], series.unit, dimension, "rain.unit")

@@ -38,6 +38,7 @@ _KEYS = {
         "duration",
         "depth",
         "curve",
+        "return_period",
         "block",
         "peak",
         "unit",

@@ -1,0 +1,1 @@
+"""What a study of design storms returns, and its files."""

@@ -1,0 +1,95 @@
+"""The results of a study, and their data files."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxshed.io.units import describe_duration
+from jaxshed.io.writers import write_csv, write_json
+from jaxshed.results.formats import write_geotiff
+from jaxshed.results.study.maps import MAP_FILES, PROBABILITY, at_period, map_name
+from jaxshed.results.text import band_name, number, warning_lines
+
+STUDY_VERSION = 1
+"""Of study.json and the files beside it. Adding a file, key or column leaves it as it is."""
+_TABLES = {"design": "design.csv", "design_depth": "design_depth.csv", "frequency": "frequency.csv"}
+_SUMMARY = "study.json"
+STUDY_DATA = (*_TABLES.values(), *MAP_FILES, _SUMMARY)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """The floods of design storms. Values are SI, and return periods are in years.
+
+    Attributes:
+        design: The peak discharge at each site in each storm: the table of design.csv.
+        design_depth: The same for the greatest depth.
+        frequency: The critical storm of each site, variable and return period: the table of frequency.csv.
+        fields: The envelope maps by `return_period`, y and x, with `annual_probability` and `elevation`.
+        summary: The content of study.json.
+    """
+
+    design: pd.DataFrame
+    design_depth: pd.DataFrame
+    frequency: pd.DataFrame
+    fields: xr.Dataset
+    summary: dict[str, Any]
+    _hydrographs: Mapping[float, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    """By duration, the times and the outlet's discharge at the last return period."""
+    _fine: Mapping[str, bytes] = field(default_factory=dict)
+    """With sub-grid terrain, the GeoTIFFs on the pixels by name, and the `elevation` for the report."""
+
+    def __repr__(self) -> str:
+        return "\n".join([overview(self), *warning_lines(self.summary["warnings"])])
+
+
+def curve_of(study: Study, site: str, variable: str) -> pd.DataFrame:
+    """The rows of `frequency` for one curve."""
+    table = study.frequency
+    return table[(table["site"] == site) & (table["variable"] == variable)]
+
+
+def overview(study: Study) -> str:
+    """The flood frequency curve at the outlet, and what it took."""
+    summary, band = study.summary, band_name(study.summary)
+    lines = [
+        f"{summary['name']}: {number(summary['area_km2'])} km² in {summary['cells']:,} cells. "
+        "Peak discharge at the outlet:"
+    ]
+    for row in curve_of(study, "outlet", "discharge").itertuples():
+        ends = f"  ({band} {number(row.lower)} to {number(row.upper)})" * bool(band)
+        critical = f", from the storm of {describe_duration(row.duration_s)}" * (row.mean != 0)
+        lines.append(f"  {row.return_period:>5g}-year  {number(row.mean)} m³/s{ends}{critical}")
+    lines += filter(None, [summary["uncertainty"]["covers"]])
+    return "\n".join([*lines, cost(summary)])
+
+
+def cost(summary: Mapping[str, Any]) -> str:
+    storms, timing = summary["storms"], summary["timing"]
+    kept = sum(storm["reused"] for storm in storms)
+    return (
+        f"Storms: {len(storms) - kept} simulated{f' and {kept} kept from before' * bool(kept)}, in "
+        f"{timing['run_s']:.1f} s after {timing['compile_s']:.1f} s of compiling. "
+        f"Water balance error at most {max(abs(storm['balance_error']) for storm in storms):.0e}."
+    )
+
+
+def write_study_data(study: Study, folder: Path) -> None:
+    for attribute, name in _TABLES.items():
+        write_csv(getattr(study, attribute), folder / name)
+    fields = study.fields
+    write_geotiff(fields[PROBABILITY], fields, folder / map_name(PROBABILITY))
+    for variable, maps in fields.data_vars.items():
+        for each in maps if "return_period" in maps.dims else ():
+            period = float(each["return_period"])
+            named = each.assign_attrs(at_period(each.attrs, period))
+            write_geotiff(named, fields, folder / map_name(str(variable), period))
+    for name, content in study._fine.items():
+        if name.endswith(".tif"):
+            (folder / name).write_bytes(content)
+    write_json(study.summary, folder / _SUMMARY)

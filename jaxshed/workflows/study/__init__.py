@@ -1,0 +1,1 @@
+"""`jaxshed study`: every return period at every duration."""
