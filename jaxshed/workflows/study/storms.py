@@ -25,6 +25,7 @@ from jaxshed.runtime.need import Need
 from jaxshed.runtime.sharding import mesh_for, workers_for
 from jaxshed.runtime.store import using_store
 from jaxshed.runtime.timing import Timing
+from jaxshed.solvers.simulate import make_plan
 from jaxshed.uncertainty.estimate import Estimate
 from jaxshed.workflows.checkpoints import Store
 from jaxshed.workflows.run import _estimate, _with_grid_error, assemble
@@ -55,6 +56,10 @@ def simulate_storms(
     order = sorted(padded, key=lambda storm: (storm.duration, storm.return_period), reverse=True)
     longest = padded[order[0]]
     check_need(need := study_need(longest, periods))
+    # This checks every storm before any is run, and compiles what little depends on its number of times.
+    with jax.enable_x64(longest.precision == "float64"):
+        for case in padded.values():
+            make_plan(case.model, case.times, case.solver, case.cells, case.map_times)
     reached, lock, stopped = dict.fromkeys(order, 0.0), threading.Lock(), threading.Event()
 
     def simulate(storm: Storm) -> tuple[Storm, Estimate]:
