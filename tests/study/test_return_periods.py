@@ -95,7 +95,7 @@ def test_the_study_replaces_the_one_storm_that_a_case_names(tmp_path):
         ({"curve": f"duration [min],100,10,2\n{ROWS}"}, "If the headers are annual probabilities"),
         ({"curve": f"AEP\nduration [min],50,2,1\n{ROWS}"}, "may be in per cent or in years"),
         ({"curve": "duration [min],depth [mm]\n30,10\n60,15\n"}, "names no return period"),
-        ({"curve": "Rain (mm)\nT [years],2,100\n2,10,20\n100,15,30\n"}, "a row for each return period"),
+        ({"curve": "Rain (mm)\nT [years],2,100\n2,10,20\n100,15,30\n"}, "is not a unit of time"),
         ({"curve": "Rain (mm)\nduration [min],2,100\n10,5,9\n30,10,20\n"}, "ends at 30 min"),
         ({"rain": {"depth": "50 mm"}}, "rain.depth gives the same rain"),
         ({"rain": {"file": "rain.csv"}}, "rain.file gives the same rain"),

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import matplotlib
 import numpy as np
 import pandas as pd
 from markupsafe import Markup
@@ -14,9 +13,11 @@ from jaxshed.report.page import Section, cards, columns, grid, notices, page, ta
 from jaxshed.report.run.page import _flattened
 from jaxshed.report.study.map_sections import map_sections
 from jaxshed.results.study.study import Study, cost, curve_of
+from jaxshed.results.study.files import DURATION_COLOURS
+from jaxshed.results.styles import ramp_colours
 from jaxshed.results.text import band_name, number
 
-_MOST_CARDS, _MOST_CHARTS = 6, 6
+_MOST_CARDS, _MOST_CHARTS, _MOST_BUILDINGS = 6, 6, 20
 _QUANTITIES = {"discharge": ("Peak discharge", "m³/s"), "depth": ("Greatest depth", "m")}
 
 
@@ -34,6 +35,7 @@ def study_page(study: Study) -> str:
         _frequency(study),
         _durations(study),
         _sites(study),
+        _buildings(study),
         *map_sections(study),
         _storms(summary),
         _settings(summary),
@@ -96,7 +98,7 @@ def _durations(study: Study) -> Section:
     flows = [
         Trace(describe_duration(duration), times / size, flow, colour=colour)
         for (duration, (times, flow)), colour in zip(
-            study._hydrographs.items(), _ramp(len(durations)), strict=True
+            study._hydrographs.items(), ramp_colours(DURATION_COLOURS, len(durations)), strict=True
         )
     ]
     drawn = chart(
@@ -115,27 +117,51 @@ def _durations(study: Study) -> Section:
 
 def _sites(study: Study) -> Section:
     summary, parts = study.summary, []
-    header = ["Site", *(f"{period:g}-year" for period in summary["return_periods"])]
     for variable, (label, unit) in _QUANTITIES.items():
         curves = study.frequency[study.frequency["variable"] == variable]
         parts += [
             Markup("<strong>{} [{}]</strong>").format(label, unit),
-            table(header, _rows(curves, "site", bool(band_name(summary)))),
+            _by_period(summary, curves, "site"),
         ]
     band = f"its {band_name(summary)} and " if band_name(summary) else ""
     note = f"Under each figure: {band}its critical duration. A culvert's depth is its headwater."
     return Section("Sites", [note, *parts])
 
 
-def _rows(curves: pd.DataFrame, place: str, has_band: bool) -> list[list[str]]:
-    rows: dict[str, list[str]] = {}
+def _buildings(study: Study) -> Section:
+    if (every := study.buildings) is None:
+        return Section("", [])
+    summary, periods = study.summary, len(study.summary["return_periods"])
+    every, level = every.rename(columns=lambda name: name.removeprefix("depth_")), summary["flood_depth_m"]
+    ends = {"Best estimate": "mean"}
+    if band := band_name(summary):
+        ends |= {f"{end.capitalize()} end of the {band}": end for end in ("lower", "upper")}
+    flooded = (every[list(ends.values())] > level).groupby(every["return_period"]).sum()
+    counts = [[label, *(f"{count:,}" for count in flooded[end])] for label, end in ends.items()]
+    deepest = np.argsort(-every["mean"].to_numpy()[periods - 1 :: periods], kind="stable")[:_MOST_BUILDINGS]
+    listed = every.iloc[(periods * deepest[:, None] + np.arange(periods)).ravel()]
+    parts = [
+        f"Of {len(every) // periods:,} buildings, so many have water deeper than {level:g} m at a wall:",
+        table(["", *_periods(summary)], counts),
+        "The deepest, in m. design_buildings.csv holds them all.",
+        _by_period(summary, listed, "name"),
+    ]
+    return Section("Buildings", parts)
+
+
+def _by_period(summary: Mapping[str, Any], curves: pd.DataFrame, place: str) -> Markup:
+    """A row for each place, from a table that has all the return periods of each in turn."""
+    cells, count = [], len(summary["return_periods"])
     for row in curves.itertuples():
-        notes = [f"{number(row.lower)} to {number(row.upper)}"] * has_band
+        notes = [f"{number(row.lower)} to {number(row.upper)}"] * bool(band_name(summary))
         notes += [describe_duration(row.duration_s)] * (row.mean != 0)
-        small = Markup().join(Markup("<small>{}</small>").format(note) for note in notes)
-        name = getattr(row, place)
-        rows.setdefault(name, [name]).append(number(row.mean) + small)
-    return list(rows.values())
+        cells.append(number(row.mean) + Markup().join(Markup("<small>{}</small>").format(n) for n in notes))
+    rows = [[curves[place].iloc[first], *cells[first : first + count]] for first in range(0, len(cells), count)]
+    return table([place.capitalize(), *_periods(summary)], rows)
+
+
+def _periods(summary: Mapping[str, Any]) -> list[str]:
+    return [f"{period:g}-year" for period in summary["return_periods"]]
 
 
 def _storms(summary: Mapping[str, Any]) -> Section:
@@ -152,7 +178,7 @@ def _by_storm(summary: Mapping[str, Any], cells: list[str]) -> Markup:
     """A row for each duration and a column for each return period, as in a table of rainfall."""
     durations = summary["durations_s"]
     rows = [[describe_duration(d), *cells[index :: len(durations)]] for index, d in enumerate(durations)]
-    return table(["Duration", *(f"{period:g}-year" for period in summary["return_periods"])], rows)
+    return table(["Duration", *_periods(summary)], rows)
 
 
 def _settings(summary: Mapping[str, Any]) -> Section:
@@ -160,10 +186,3 @@ def _settings(summary: Mapping[str, Any]) -> Section:
     groups = {name: list(_flattened(group)) for name, group in summary["settings"].items()}
     tables = [table([name, ""], rows, numeric=False) for name, rows in groups.items() if rows]
     return Section("Settings", [columns(tables), f"{cost(summary)} Versions: {versions}."])
-
-
-def _ramp(count: int) -> list[str]:
-    """Colours in order, from light to dark, as on the map of critical durations."""
-    return [
-        matplotlib.colors.to_hex(c) for c in matplotlib.colormaps["viridis_r"](np.linspace(0.15, 0.95, count))
-    ]

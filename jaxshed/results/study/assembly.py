@@ -15,10 +15,11 @@ from jaxshed.results.study import review
 from jaxshed.results.study.envelope import Maps, envelope
 from jaxshed.results.study.maps import fields_of, fine_envelope, fine_files
 from jaxshed.results.study.peaks import Peaks
-from jaxshed.results.study.storm import SITE_VARIABLES, StormResults
+from jaxshed.results.study.storm import OF_BUILDINGS, SITE_VARIABLES, StormResults
 from jaxshed.results.study.study import STUDY_VERSION, Study
 from jaxshed.results.summary import versions
 from jaxshed.results.text import run_name
+from jaxshed.results.variables import STATISTICS
 
 if TYPE_CHECKING:
     from jaxshed.case.case import Case
@@ -66,6 +67,7 @@ def assemble_study(
     return Study(
         *(each.by_storm() for each in peaks.values()),
         frequency=_frequency(curves, names),
+        buildings=_buildings(case, design, list(storms.values())) if case.buildings else None,
         fields=fields,
         summary=_summary(case, design, storms, curves, warnings),
         _hydrographs={duration: (sites["times"], sites["hydrograph"]) for duration, sites in rarest.items()},
@@ -78,6 +80,18 @@ def _frequency(curves: Mapping[str, pd.DataFrame], names: Sequence[str]) -> pd.D
     table.insert(0, "site", table.pop("site"))
     places = {name: index for index, name in enumerate(names)}
     return table.sort_values("site", key=lambda sites: sites.map(places), kind="stable", ignore_index=True)
+
+
+def _buildings(case: Case, design: Design, storms: Sequence[StormResults]) -> pd.DataFrame:
+    """The depth of the critical storm, and the worst of any duration for the rest."""
+    names, periods = [building.name for building in case.buildings], len(design.return_periods)
+    table = Peaks.of(design, "name", names, [storm.buildings["depth"] for storm in storms]).by_period()
+    for place, axis in enumerate("xy", 1):
+        table.insert(place, axis, np.repeat([getattr(each, axis) for each in case.buildings], periods))
+    for name in OF_BUILDINGS:
+        values = np.reshape([storm.buildings[name] for storm in storms], (periods, -1, len(names)))
+        table[name] = values.max(1).T.ravel()
+    return table.rename(columns={name: f"depth_{name}" for name in STATISTICS})
 
 
 def _summary(
@@ -113,6 +127,7 @@ def _summary(
         "durations_s": list(design.durations),
         "recession_s": design.recession,
         "flood_depth_m": case.flood_depth,
+        "hazard_scale": case.hazard,
         "warnings": warnings,
         "sites": sites,
         "storms": [_storm_summary(storm, design, results.about) for storm, results in storms.items()],

@@ -13,7 +13,9 @@ from rasterio.windows import Window
 
 from jaxshed.io.writers import GeoTiff
 from jaxshed.results.datasets import grid_mapping, map_coordinates
-from jaxshed.results.fine_maps import GDAL_CACHE, opened, strips
+from jaxshed.results.fine_drawing import fine_file
+from jaxshed.results.fine_maps import GDAL_CACHE, FineMaps, file_name, opened, strips
+from jaxshed.results.styles import class_colours
 from jaxshed.results.study.envelope import Maps, annual_probability, envelope
 from jaxshed.results.study.storm import GREATEST
 from jaxshed.results.variables import FORMAT_VERSION, attributes, level_text
@@ -30,14 +32,13 @@ _BY_PERIOD = {
     **{f"max_depth_{part}": f"max_depth_*yr_{part}" for part in ("std", "lower", "upper")},
     **{name: f"{name}_*yr" for name in ("critical_duration", *GREATEST)},
 }
-_ON_PIXELS = ("max_depth", "max_depth_std", "critical_duration", PROBABILITY)
+_ON_PIXELS = ("max_depth", "max_depth_std", "critical_duration", "max_speed", "hazard", PROBABILITY)
 _ABOUT = {
-    "max_depth_lower": ("lower edge of the band of greatest depth", "m"),
-    "max_depth_upper": ("upper edge of the band of greatest depth", "m"),
+    "max_depth_lower": ("lower end of the band of greatest depth", "m"),
+    "max_depth_upper": ("upper end of the band of greatest depth", "m"),
     "critical_duration": ("duration of the storm that gives the greatest depth", "s"),
     "chance": ("probability of flooding in the storm", "1"),
 }
-_LAYOUT = {"predictor": 3, "zlevel": 1, "bigtiff": "if_safer"}
 
 
 def map_name(variable: str, period: float | None = None, *, fine: bool = False) -> str:
@@ -94,6 +95,13 @@ def fine_files(case: Case, design: Design, envelopes: Sequence[Files]) -> dict[s
     return files | ground
 
 
+def pooled(content: bytes, most_pixels: int) -> xr.Dataset:
+    """A map on the pixels, made smaller as `FineMaps` does. Whatever it holds is called `elevation`."""
+    with opened(content) as raster:
+        shape = raster.shape
+    return FineMaps({file_name("elevation"): content}, shape, ()).to_xarray(most_pixels=most_pixels)
+
+
 def _attributes(name: str, case: Case) -> dict[str, Any]:
     about = _ABOUT | {PROBABILITY: (f"annual probability of water deeper than {case.flood_depth:g} m", "1")}
     return dict(zip(("long_name", "units"), about[name], strict=True)) if name in about else attributes(name)
@@ -106,13 +114,11 @@ def _strips_of(groups: Iterable[Files]) -> Iterator[list[Maps]]:
         shape = rasters[0]["max_depth"].shape
         for rows in strips(shape):
             window = Window.from_slices(rows, (0, shape[1]))
-            yield [
-                {
-                    name: raster.read(1, window=window, masked=True).filled(np.nan)
-                    for name, raster in g.items()
-                }
-                for g in rasters
-            ]
+            yield [{name: _read(raster, window) for name, raster in group.items()} for group in rasters]
+
+
+def _read(raster: rasterio.DatasetReader, window: Window) -> np.ndarray:
+    return raster.read(1, window=window, masked=True).astype(np.float32).filled(np.nan)
 
 
 def _drawn(case: Case, parts: Iterable[Maps], about: Callable[[str], Mapping[str, str]]) -> dict[str, bytes]:
@@ -122,6 +128,7 @@ def _drawn(case: Case, parts: Iterable[Maps], about: Callable[[str], Mapping[str
         for maps in parts:
             for name, values in maps.items():
                 if name not in files:
-                    files[name] = GeoTiff(frame.shape, frame.transform, frame.crs, **_LAYOUT)
+                    classes = frame.shape, frame.transform, frame.crs, np.uint8, class_colours(case.hazard)
+                    files[name] = GeoTiff(*classes) if name == "hazard" else fine_file(frame)
                 files[name].append(values)
         return {name: file.finish(about(name), format_version=FORMAT_VERSION) for name, file in files.items()}

@@ -23,6 +23,9 @@ STORM_VERSION = 1
 SITE_VARIABLES = ("discharge", "depth")
 GREATEST = ("max_speed", "max_level", "hazard")
 """The fields of a run, beside its depth, of which a study maps the greatest."""
+OF_BUILDINGS = ("level", "speed", "flood_probability", "hazard")
+"""The same for the columns of its table of buildings."""
+_GROUPS = ("sites", "buildings", "cells", "pixels")
 _ABOUT = "about"
 _RISING = 1e-4
 """The share by which a series must grow in its last interval, for its peak to be cut short."""
@@ -36,12 +39,14 @@ class StormResults:
         about: The storm's `warnings`, `steps`, `balance_error` and `uncertainty`.
         sites: The greatest `discharge` and `depth` by statistic and site, the nominal `reverse` peak, whether
             either is still `rising` at the end, and the outlet's `hydrograph` at its `times`.
+        buildings: The `depth` by statistic and building, and `OF_BUILDINGS`. Empty without any.
         cells: `max_depth` with its `_std`, `_lower` and `_upper`, the `chance` of flooding, and `GREATEST`.
-        pixels: With sub-grid terrain, the GeoTIFFs of `max_depth`, `max_depth_std` and `chance`, as bytes.
+        pixels: With sub-grid terrain, the GeoTIFFs of those that a run has on the pixels, as bytes.
     """
 
     about: Mapping[str, Any]
     sites: Mapping[str, np.ndarray]
+    buildings: Mapping[str, np.ndarray]
     cells: Mapping[str, np.ndarray]
     pixels: Mapping[str, np.ndarray]
 
@@ -52,7 +57,8 @@ class StormResults:
         about = {name: summary[name] for name in ("steps", "uncertainty")}
         about |= {"warnings": list(estimate.warnings)}
         about |= {"balance_error": summary["water_balance"]["relative_error"]}
-        return cls(about, _at_sites(results), _on_cells(results, estimate), _on_pixels(results))
+        maps = _on_cells(results, estimate), _on_pixels(results)
+        return cls(about, _at_sites(results), _at_buildings(results), *maps)
 
 
 def _at_sites(results: Results) -> dict[str, np.ndarray]:
@@ -72,9 +78,16 @@ def _at_sites(results: Results) -> dict[str, np.ndarray]:
     }
 
 
+def _at_buildings(results: Results) -> dict[str, np.ndarray]:
+    if (table := results.buildings) is None:
+        return {}
+    depth = table[[f"depth_{name}" for name in STATISTICS]].to_numpy().T
+    return {"depth": depth, **{name: table[name].to_numpy() for name in OF_BUILDINGS}}
+
+
 def _on_cells(results: Results, estimate: Estimate) -> dict[str, np.ndarray]:
     fields = results.fields
-    cells = {name: fields[name].values for name in ("max_depth", *GREATEST) if name in fields}
+    cells = {name: fields[name].values for name in ("max_depth", *GREATEST)}
     cells["chance"] = fields["exceedance"].values[0]
     if estimate.method != "none":
         cells["max_depth_std"], inside = fields["max_depth_std"].values, np.isfinite(cells["max_depth"])
@@ -87,7 +100,7 @@ def _on_cells(results: Results, estimate: Estimate) -> dict[str, np.ndarray]:
 def _on_pixels(results: Results) -> dict[str, np.ndarray]:
     if (fine := results.fine) is None:
         return {}
-    names = {name: file_name(name) for name in ("max_depth", "max_depth_std")}
+    names = {name: file_name(name) for name in ("max_depth", "max_depth_std", "max_speed", "hazard")}
     names["chance"] = file_name("exceedance", fine.levels[0])
     return {
         key: np.frombuffer(fine.files[name], np.uint8) for key, name in names.items() if name in fine.files
@@ -96,8 +109,7 @@ def _on_pixels(results: Results) -> dict[str, np.ndarray]:
 
 def write_storm(storm: StormResults, key: str, path: Path) -> None:
     """`key` is a digest of all that decides the results."""
-    groups = {"sites": storm.sites, "cells": storm.cells, "pixels": storm.pixels}
-    arrays: dict[str, Any] = {f"{group}/{n}": a for group, named in groups.items() for n, a in named.items()}
+    arrays: dict[str, Any] = {f"{g}/{n}": a for g in _GROUPS for n, a in getattr(storm, g).items()}
     arrays[_ABOUT] = np.array(json.dumps({"format_version": STORM_VERSION, "key": key, **storm.about}))
     with path.open("wb") as file:
         np.savez(file, **arrays)
@@ -105,7 +117,7 @@ def write_storm(storm: StormResults, key: str, path: Path) -> None:
 
 def read_storm(path: Path, key: str) -> StormResults | None:
     """None if the file is absent, damaged, of another version, or of another storm."""
-    groups: dict[str, dict[str, np.ndarray]] = {"sites": {}, "cells": {}, "pixels": {}}
+    groups: dict[str, dict[str, np.ndarray]] = {group: {} for group in _GROUPS}
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
             about = json.loads(str(arrays[_ABOUT]))

@@ -1,4 +1,4 @@
-"""The results of a study, and their data files."""
+"""The results of a study, and those results in words."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -17,9 +17,6 @@ from jaxshed.results.text import band_name, number, warning_lines
 
 STUDY_VERSION = 1
 """Of study.json and the files beside it. Adding a file, key or column leaves it as it is."""
-_TABLES = {"design": "design.csv", "design_depth": "design_depth.csv", "frequency": "frequency.csv"}
-_SUMMARY = "study.json"
-STUDY_DATA = (*_TABLES.values(), *MAP_FILES, _SUMMARY)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,6 +27,7 @@ class Study:
         design: The peak discharge at each site in each storm: the table of design.csv.
         design_depth: The same for the greatest depth.
         frequency: The critical storm of each site, variable and return period: the table of frequency.csv.
+        buildings: The table of design_buildings.csv, if the case has buildings.
         fields: The envelope maps by `return_period`, y and x, with `annual_probability` and `elevation`.
         summary: The content of study.json.
     """
@@ -37,6 +35,7 @@ class Study:
     design: pd.DataFrame
     design_depth: pd.DataFrame
     frequency: pd.DataFrame
+    buildings: pd.DataFrame | None
     fields: xr.Dataset
     summary: dict[str, Any]
     _hydrographs: Mapping[float, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
@@ -79,17 +78,3 @@ def cost(summary: Mapping[str, Any]) -> str:
     )
 
 
-def write_study_data(study: Study, folder: Path) -> None:
-    for attribute, name in _TABLES.items():
-        write_csv(getattr(study, attribute), folder / name)
-    fields = study.fields
-    write_geotiff(fields[PROBABILITY], fields, folder / map_name(PROBABILITY))
-    for variable, maps in fields.data_vars.items():
-        for each in maps if "return_period" in maps.dims else ():
-            period = float(each["return_period"])
-            named = each.assign_attrs(at_period(each.attrs, period))
-            write_geotiff(named, fields, folder / map_name(str(variable), period))
-    for name, content in study._fine.items():
-        if name.endswith(".tif"):
-            (folder / name).write_bytes(content)
-    write_json(study.summary, folder / _SUMMARY)

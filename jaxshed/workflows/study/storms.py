@@ -107,7 +107,7 @@ def _estimate_of(case: Case, progress: Callable[[float], None]) -> Estimate:
     """As in `run`. A continuous model needs a store, as it is stepped in stages only with one."""
     store = Store(SavedState({}, {}, {})) if case.model.is_continuous else None
     with jax.enable_x64(case.precision == "float64"), using_store(store):
-        return _with_grid_error(case, _estimate(case, progress))
+        return _with_grid_error(case, _estimate(case, progress, with_hazard=True))
 
 
 def _storms_at_once(need: Need) -> int:

@@ -21,7 +21,6 @@ from jaxshed.io.text import Warn, label, naming
 from jaxshed.io.units import describe_duration, dimension_of, settle_unit
 
 _CURVE = Quantity(("rate", "length"), ("rain", "intensity", "depth"))
-_LONGEST_FIRST_ROW = 100 * DAY
 
 
 def read_storm(values: Values, warn: Warn) -> tuple[np.ndarray, np.ndarray]:
@@ -119,8 +118,6 @@ def _curve(values: Values, durations: np.ndarray, warn: Warn) -> np.ndarray:
             np.arange(len(series.values))[: np.sum(series.times.seconds < durations[-1]) + 1]
         )
         times = series.times.seconds
-        if values["return_period"] is not None and times[0] > _LONGEST_FIRST_ROW:
-            raise InputError("seems to have a row for each return period. Give it a column for each instead.")
         series.refuse(~(series.values > 0) | (times <= 0), "or its duration is not positive. Remove the row.")
         dimension = "length" if dimension_of(values["unit"] or series.unit) == "length" else "rate"
         depths = series.values * settle_unit(values["unit"], series.unit, dimension, "rain.unit")
