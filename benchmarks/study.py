@@ -4,7 +4,7 @@
 
 There are three return periods and four durations. Each time is that of whole processes, from the command to
 the written report. One storm of each kind is run first and not timed, so both sides have their programs in
-the cache. Run it on an idle Linux machine. It takes about eight minutes on two cores, seven of them with bands.
+the cache. Run it on an idle Linux machine. It takes about eight minutes on two cores.
 """
 
 import argparse
@@ -41,10 +41,8 @@ def command(name, case, out, *settings):
 
 def study(case, out, periods, minutes, settings):
     durations = json.dumps([f"{each} min" for each in minutes])
-    table = (
-        f'study={{return_periods = {list(periods)}, durations = {durations}, recession = "{RECESSION} min"}}'
-    )
-    return command("study", case, out, table, *settings)
+    lists = f"study.return_periods={list(periods)}", f"study.durations={durations}"
+    return command("study", case, out, *lists, f"study.recession={RECESSION} min", *settings)
 
 
 def single(case, out, period, minutes, settings):

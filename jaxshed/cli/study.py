@@ -32,7 +32,7 @@ def execute(arguments: argparse.Namespace) -> None:
         check_folder(folder, STUDY_FILES)
         design = read_design(arguments.case, arguments.overrides)
         case = common.load(
-            arguments.case, design.largest(arguments.overrides), arguments.parameters, quiet=True
+            arguments.case, [*arguments.overrides, *design.largest], arguments.parameters, quiet=True
         )
         common.warn(said := dict.fromkeys([*case.warnings, *design.warnings]))
         study = study_of(design, case, True, arguments.resume, folder)

@@ -2,23 +2,57 @@ import json
 import shutil
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 import rasterio
-from small_run import MARKUP
-from small_study import STUDY, small_study
+from report.conftest import browser, show  # noqa: F401
+from small_run import MARKUP, write_case
 
 import jaxshed
 from jaxshed.cli.main import main
+from jaxshed.report.study.page import study_page
+from jaxshed.results.study.study import curve_of
+from jaxshed.results.text import number
 from jaxshed.results.variables import STATISTICS
 from jaxshed.workflows.study import storms
 
+STUDY = (
+    'rain={storm = "huff-2", curve = {a = "300 mm/h", b = "5 min", c = 0.8, m = 0.3}}',
+    'study={return_periods = [2, 100], durations = ["2 min", "10 min", "40 min"], recession = "4 min"}',
+    # The longest storm has over 1,024 output times, and the others do not.
+    'run={output_interval = "2 s", flood_depth = "3 cm"}',
+    'inflow=[{at = [500090, 3999975], discharge = "2 L/s"}]',
+)
+
+
+@pytest.fixture(scope="module")
+def first(tmp_path_factory):
+    """The case file, its study, and the programs that were compiled after the first storm was kept."""
+    path, late = write_case(tmp_path_factory.mktemp("study")), []
+
+    def listen(event, start, end, **about):
+        if event.endswith("backend_compile_duration") and list(path.parent.glob(".out*/*.npz")):
+            late.append(about["fun_name"])
+
+    jax.monitoring.register_event_time_span_listener(listen)
+    try:
+        study = jaxshed.run_study(path, STUDY, checkpoint=path.parent / "out")
+    finally:
+        jax.monitoring.unregister_event_time_span_listener(listen)
+    return path, study, late
+
 
 @pytest.fixture
-def case(tmp_path, monkeypatch):
+def study(first):
+    return first[1]
+
+
+@pytest.fixture
+def case(first, tmp_path, monkeypatch):
     """A copy of the case in the current folder, with the storms that the study has kept for `out`."""
-    shutil.copytree(small_study()[0].parent, tmp_path, dirs_exist_ok=True)
+    shutil.copytree(first[0].parent, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("jaxshed.cli.common._use_compilation_cache", lambda: None)
     return "valley.toml"
@@ -39,9 +73,10 @@ def single(path, period, duration, *more):
     return jaxshed.run(jaxshed.load_case(path, [*STUDY, *storm, "uncertainty.depth_levels=3 cm", *more]))
 
 
-def test_each_storm_equals_its_single_run():
-    path, study, _ = small_study()
-    runs = {duration: single(path, 2, duration) for duration in (120, 600, 2400)}
+def test_each_storm_equals_its_single_run(first):
+    path, study, _ = first
+    runs = {duration: single(path, 2, duration) for duration in (120, 600)}
+    runs[2400] = single(path, 2, 2400, "run.map_interval=1 h")
     peaks, depths = (
         table.set_index(["site", "return_period", "duration_s"])
         for table in (study.design, study.design_depth)
@@ -54,6 +89,10 @@ def test_each_storm_equals_its_single_run():
             assert depths.loc[(site, 2, duration), "upper"] == pytest.approx(float(highest), 1e-9)
     fields, each = study.fields.sel(return_period=2), np.array([r.fields["max_depth"] for r in runs.values()])
     np.testing.assert_allclose(fields["max_depth"], each.max(0), rtol=1e-6)
+    for name in ("max_speed", "max_level", "hazard"):
+        np.testing.assert_allclose(
+            fields[name], np.max([r.fields[name] for r in runs.values()], 0), rtol=1e-6
+        )
     wet = each.max(0) > 0.001
     critical = fields["critical_duration"].values
     np.testing.assert_array_equal(critical[wet], np.array(list(runs))[each.argmax(0)][wet])
@@ -61,12 +100,12 @@ def test_each_storm_equals_its_single_run():
     assert study.summary["uncertainty"]["covers"] == runs[600].summary["uncertainty"]["covers"] != ""
 
 
-def test_no_later_storm_compiles_the_solver():
-    assert {name.removeprefix("jit(").removesuffix(")") for name in small_study()[2]} <= set()
+def test_no_later_storm_compiles_the_solver(first):
+    # First order gathers its figures in a small program that depends on the number of output times.
+    assert set(first[2]) <= {"jit(conclude)"}
 
 
-def test_the_curve_is_that_of_the_critical_storms():
-    study = small_study()[1]
+def test_the_curve_is_that_of_the_critical_storms(study):
     by_curve = study.design.groupby(["site", "return_period"], sort=False)
     critical = study.design[study.design["critical"]]
     assert critical.index.tolist() == by_curve["mean"].idxmax().tolist()
@@ -76,13 +115,13 @@ def test_the_curve_is_that_of_the_critical_storms():
     assert curve["upper"].tolist() == by_curve["upper"].max().tolist()
 
 
-def test_a_stopped_study_goes_on_and_writes_its_files(case, capsys):
+def test_a_stopped_study_goes_on_and_writes_its_files(study, case, capsys):
     (lost, damaged, *_) = sorted(Path().glob(".out*/*.npz"))
     lost.unlink()
     damaged.write_bytes(damaged.read_bytes()[:-500])
     assert command(case) == 0
     assert reused().count(False) == 2 and not list(Path().glob(".out*"))
-    study, design = small_study()[1], pd.read_csv("out/design.csv", float_precision="round_trip")
+    design = pd.read_csv("out/design.csv")
     assert list(design) == ["site", "return_period", "duration_s", *STATISTICS, "critical"]
     pd.testing.assert_frame_equal(design.drop(columns="site"), study.design.drop(columns="site"))
     assert MARKUP in set(design["site"])
@@ -90,9 +129,11 @@ def test_a_stopped_study_goes_on_and_writes_its_files(case, capsys):
         upper = raster.read(1, masked=True).filled(np.nan)
     np.testing.assert_array_equal(upper, study.fields["max_depth_upper"].sel(return_period=100))
     assert "100-year" in capsys.readouterr().out
+    Path("out/hazard_2yr.qml").write_text("the user's own colours")
 
     assert command(case, "study.return_periods=[2]", 'study.durations=["2 min", "10 min", "1 h"]') == 0
     assert reused() == [True, True, False] and not list(Path("out").glob("*100yr*"))
+    assert Path("out/hazard_2yr.qml").read_text() == "the user's own colours"
     assert command(case, options=("--out", "other", "--resume", "out")) == 0
     assert all(reused("other"))
 
@@ -109,7 +150,7 @@ def test_a_stopped_study_goes_on_and_writes_its_files(case, capsys):
         "run.flood_depth=4 cm",
         "run.tolerance=0.001",
         "routing.slope_floor=0.001",
-        "terrain.depressions=fill",
+        "terrain.outlet_slope=0.01",
         "site.3.at=[500050, 3999965]",
     ],
 )
@@ -123,12 +164,11 @@ def test_a_storm_is_run_again_if_its_results_would_change(case, change, monkeypa
     assert not Path("out").exists()
 
 
-def test_a_study_warns_where_it_may_have_missed_the_worst(case):
+def test_a_study_warns_where_it_may_have_missed_the_worst(study, case):
     def warnings(*settings):
         return " ".join(jaxshed.run_study(case, [*STUDY, *settings], checkpoint="out").summary["warnings"])
 
-    whole = " ".join(small_study()[1].summary["warnings"])
-    print(whole, small_study()[1].design)
+    whole = " ".join(study.summary["warnings"])
     assert 'shortest duration, 2 min, is critical for the peak discharge at "outlet"' not in whole
     assert 'longest duration, 10 min, is critical for the peak discharge at "outlet"' in warnings(
         'study.durations=["2 min", "10 min"]'
@@ -139,3 +179,31 @@ def test_a_study_warns_where_it_may_have_missed_the_worst(case):
     assert "no critical duration" in (cut := warnings("study.durations=2 min", "study.recession=0 s"))
     assert 'at the end of the run at "outlet"' in cut
     assert "end of the run" not in warnings("study.durations=40 min")
+
+
+def test_the_page_follows_the_return_period(study, show):  # noqa: F811
+    tab = show(study_page(study))
+    assert tab.locator("h2").all_inner_texts()[:3] == [
+        "At the outlet",
+        "Flood frequency",
+        "Critical duration",
+    ]
+    rarest = curve_of(study, "outlet", "discharge").iloc[-1]
+    assert f"{number(rarest['lower'])} to {number(rarest['upper'])}" in tab.locator(".cards").inner_text()
+    assert study.summary["uncertainty"]["covers"] in tab.locator("section").first.inner_text()
+    tab.locator(".plot").first.press("ArrowRight")
+    readout = tab.locator(".readout").first.inner_text()
+    assert readout.startswith(f"100 years\nBest estimate: {float(number(rarest['mean']))}")
+    maps = tab.locator(".maps").first
+    before = maps.locator(".layer").first.get_attribute("src")
+    maps.locator("input[type=range]").press("Home")
+    assert maps.locator(".layer").first.get_attribute("src") != before
+    assert maps.locator("output").inner_text() == "2 years"
+
+
+def test_names_stay_text_and_the_page_fits_a_phone(study, show):  # noqa: F811
+    tab = show(study_page(study))
+    tab.set_viewport_size({"width": 360, "height": 700})
+    assert MARKUP in tab.locator("tbody th").all_inner_texts()
+    assert tab.locator("img[onerror]").count() == 0
+    assert tab.evaluate("document.documentElement.scrollWidth") <= 360

@@ -1,7 +1,7 @@
 """[study]: which design storms to run, and the case of each."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
@@ -55,14 +55,18 @@ class Design:
     def storms(self) -> list[Storm]:
         return list(self.depths)
 
-    def largest(self, overrides: Overrides) -> Overrides:
+    @property
+    def largest(self) -> list[str]:
         """The overrides that load the case with the last storm, whose run is the longest."""
         period, duration = self.storms[-1]
-        more = {"rain.duration": f"{duration!r} s", "run.duration": f"{duration + self.recession!r} s"}
-        more |= {"rain.column": "", "rain.return_period": repr(period)}
-        if isinstance(curve := self.values["rain"]["curve"], dict) and curve["m"]:
-            more["rain.curve.return_period"] = ""
-        return _followed_by(overrides, more)
+        curve = self.values["rain"]["curve"]
+        return [
+            f"rain.return_period={period!r}",
+            f"rain.duration={duration!r} s",
+            f"run.duration={duration + self.recession!r} s",
+            "rain.column=",
+            *["rain.curve.return_period="] * bool(isinstance(curve, dict) and curve["m"]),
+        ]
 
     def case_of(self, largest: Case, storm: Storm, warn: Warn) -> Case:
         """The case of one storm, on the ground of the `largest`. It keeps only its last map."""
@@ -87,9 +91,7 @@ def read_design(source: CaseSource, overrides: Overrides) -> Design:
     with naming(case_name(source)):
         if not isinstance(source, Mapping) and Path(source).is_fifo():
             raise InputError("is a pipe, and a study reads its case twice. Save it as a file.")
-        values = read_settings(
-            source, _followed_by(overrides, {"run.duration": "1 s"}), warnings.append
-        ).values
+        values = read_settings(source, followed_by(overrides, ["run.duration=1 s"]), warnings.append).values
         periods, durations, recession = _read_lists(values["study"])
         _refuse_other_rain(values["rain"], durations)
         _refuse_observations(values)
@@ -182,10 +184,8 @@ def _names(overrides: Overrides) -> list[str]:
     return [text.partition("=")[0].strip().lower() for text in texts]
 
 
-def _followed_by(overrides: Overrides, more: Mapping[str, str]) -> Overrides:
-    """An empty value removes its key."""
-    if isinstance(overrides, Mapping):
-        kept = {name: value for name, value in overrides.items() if name not in more}
-        return kept | {name: value or None for name, value in more.items()}
-    texts = [overrides] if isinstance(overrides, str) else overrides
-    return [*texts, *(f"{name}={value}" for name, value in more.items())]
+def followed_by(overrides: Overrides, more: Sequence[str]) -> Overrides:
+    if not isinstance(overrides, Mapping):
+        return [*([overrides] if isinstance(overrides, str) else overrides), *more]
+    last = {name: value or None for name, _, value in (text.partition("=") for text in more)}
+    return {name: value for name, value in overrides.items() if name not in last} | last

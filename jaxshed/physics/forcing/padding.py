@@ -69,7 +69,7 @@ def _as_far_as(forcing: Any, end: float) -> Any:
     for name in kept.keys() & _LINEAR if count < len(times) else ():
         last = [np.interp(end, times, column) for column in np.asarray(tables[name]).T]
         # Single precision hides the rounding of the interpolation.
-        kept[name] = np.vstack([kept[name], np.float32(last)])
+        kept[name] = np.vstack([kept[name], np.array(last, np.float32)])
     return eqx.tree_at(lambda part: [getattr(part, name) for name in kept], forcing, list(kept.values()))
 
 

@@ -53,7 +53,9 @@ def _depths(study: Study, sheets: _Sheets) -> Section:
     parts: list[str] = [sheets.finest.draw(layers, *sheets.slider)]
     if band:
         ends = {f"{end.capitalize()} end of the {band}": f"max_depth_{end}" for end in ("lower", "upper")}
-        layers = [Layer(title, "m", study.fields[n].values, colour_map(n), steps) for title, n in ends.items()]
+        layers = [
+            Layer(title, "m", study.fields[n].values, colour_map(n), steps) for title, n in ends.items()
+        ]
         note = "The band's maps spread each cell's water over the whole cell, so they are shallower."
         parts += [*[note] * bool(study._fine), sheets.cells.draw(layers, *sheets.slider)]
     key = (

@@ -12,8 +12,8 @@ from jaxshed.report.charts import BLUE, GREY, Panel, Trace, chart
 from jaxshed.report.page import Section, cards, columns, grid, notices, page, table
 from jaxshed.report.run.page import _flattened
 from jaxshed.report.study.map_sections import map_sections
-from jaxshed.results.study.study import Study, cost, curve_of
 from jaxshed.results.study.files import DURATION_COLOURS
+from jaxshed.results.study.study import Study, cost, curve_of
 from jaxshed.results.styles import ramp_colours
 from jaxshed.results.text import band_name, number
 
@@ -156,7 +156,9 @@ def _by_period(summary: Mapping[str, Any], curves: pd.DataFrame, place: str) -> 
         notes = [f"{number(row.lower)} to {number(row.upper)}"] * bool(band_name(summary))
         notes += [describe_duration(row.duration_s)] * (row.mean != 0)
         cells.append(number(row.mean) + Markup().join(Markup("<small>{}</small>").format(n) for n in notes))
-    rows = [[curves[place].iloc[first], *cells[first : first + count]] for first in range(0, len(cells), count)]
+    rows = [
+        [curves[place].iloc[first], *cells[first : first + count]] for first in range(0, len(cells), count)
+    ]
     return table([place.capitalize(), *_periods(summary)], rows)
 
 

@@ -65,7 +65,8 @@ def assemble_study(
     curves = {name: each.by_period() for name, each in peaks.items()}
     rarest = {storm.duration: storms[storm].sites for storm in design.storms[-len(design.durations) :]}
     return Study(
-        *(each.by_storm() for each in peaks.values()),
+        design=peaks["discharge"].by_storm(),
+        design_depth=peaks["depth"].by_storm(),
         frequency=_frequency(curves, names),
         buildings=_buildings(case, design, list(storms.values())) if case.buildings else None,
         fields=fields,

@@ -26,11 +26,10 @@ def envelope(storms: Iterable[tuple[float, Maps]]) -> dict[str, np.ndarray]:
     """
     worst: dict[str, np.ndarray] = {}
     for duration, maps in storms:
-        if not worst:
-            worst = {**maps, "critical_duration": np.full_like(maps["max_depth"], duration)}
-            continue
+        maps = {**maps, "critical_duration": np.full_like(maps["max_depth"], duration)}
+        worst = worst or maps
         is_deeper = maps["max_depth"] > (1 + TIE) * worst["max_depth"]
-        for name, values in {**maps, "critical_duration": duration}.items():
+        for name, values in maps.items():
             follows = name in ("max_depth_std", "critical_duration")
             worst[name] = (
                 np.where(is_deeper, values, worst[name]) if follows else np.fmax(values, worst[name])

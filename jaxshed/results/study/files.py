@@ -38,7 +38,8 @@ def write_study_data(study: Study, folder: Path) -> None:
 
 def study_styles(study: Study) -> dict[str, str]:
     """By the name of each style's file. A variable has the same colours at every return period."""
-    styles, rarest = {}, study.summary["return_periods"][-1]
+    styles: dict[str, str] = {}
+    rarest = study.summary["return_periods"][-1]
     for variable in dict.fromkeys(variable for variable, _ in _maps(study)):
         like = variable.removesuffix("_lower").removesuffix("_upper")
         kinds = {False: study.fields[like]}
@@ -54,7 +55,11 @@ def own_study_styles(folder: Path, styles: Iterable[str]) -> list[str]:
     """The styles that may be written in `folder` or removed from it: all but those the user has saved."""
     known = recorded(folder)
     paths = (folder / name for name in matching(list(map(_style_name, MAP_FILES)), {*styles, *known}))
-    return [p.name for p in paths if not os.path.lexists(p) or (p.is_file() and checksum(p) in known.get(p.name, ()))]
+    return [
+        p.name
+        for p in paths
+        if not os.path.lexists(p) or (p.is_file() and checksum(p) in known.get(p.name, ()))
+    ]
 
 
 def probability_steps(study: Study) -> list[float]:
@@ -82,9 +87,13 @@ def _style(study: Study, variable: str, values: xr.DataArray) -> str:
     if variable == "hazard":
         return class_style(study.summary["hazard_scale"])
     if variable == "critical_duration":
-        return stepped_style([JUST_UNDER * each for each in study.summary["durations_s"]], DURATION_COLOURS, "s")
+        return stepped_style(
+            [JUST_UNDER * each for each in study.summary["durations_s"]], DURATION_COLOURS, "s"
+        )
     if variable == PROBABILITY:
-        return stepped_style([JUST_UNDER * step for step in probability_steps(study)], colour_map(variable), "")
+        return stepped_style(
+            [JUST_UNDER * step for step in probability_steps(study)], colour_map(variable), ""
+        )
     low, top = float(values.min()), float(values.max())
     steps = even_steps(low - 1e-3, top) if variable == "max_level" else rising_steps(top)
     return stepped_style(steps, colour_map(variable), "m/s" if variable == "max_speed" else "m")

@@ -15,9 +15,9 @@ from jaxshed.io.writers import GeoTiff
 from jaxshed.results.datasets import grid_mapping, map_coordinates
 from jaxshed.results.fine_drawing import fine_file
 from jaxshed.results.fine_maps import GDAL_CACHE, FineMaps, file_name, opened, strips
-from jaxshed.results.styles import class_colours
 from jaxshed.results.study.envelope import Maps, annual_probability, envelope
 from jaxshed.results.study.storm import GREATEST
+from jaxshed.results.styles import class_colours
 from jaxshed.results.variables import FORMAT_VERSION, attributes, level_text
 
 if TYPE_CHECKING:

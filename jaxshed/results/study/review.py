@@ -59,9 +59,9 @@ def unbracketed(
 
 def cut_short(design: Design, names: Sequence[str], rising: Bool[np.ndarray, "storm site"]) -> Iterator[str]:
     if rising.any():
-        storms = [storm for storm, found in zip(design.storms, rising.any(1), strict=True) if found]
+        storms = [storm for storm, found in zip(design.storms, rising, strict=True) if found.any()]
         yield (
-            f"In {_storms(storms)}, the peak comes at the end of the run at {_listed(names, rising.any(0))}, "
+            f"In {_storms(storms)}, the peak comes at the end of the run at {_listed(names, rising.max(0))}, "
             f"so the true one is higher. Lengthen study.recession from {describe_duration(design.recession)}."
         )
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,6 @@ import pandas as pd
 import xarray as xr
 
 from jaxshed.io.units import describe_duration
-from jaxshed.io.writers import write_csv, write_json
-from jaxshed.results.formats import write_geotiff
-from jaxshed.results.study.maps import MAP_FILES, PROBABILITY, at_period, map_name
 from jaxshed.results.text import band_name, number, warning_lines
 
 STUDY_VERSION = 1
@@ -76,5 +72,3 @@ def cost(summary: Mapping[str, Any]) -> str:
         f"{timing['run_s']:.1f} s after {timing['compile_s']:.1f} s of compiling. "
         f"Water balance error at most {max(abs(storm['balance_error']) for storm in storms):.0e}."
     )
-
-

@@ -10,7 +10,7 @@ import jax
 
 from jaxshed.case.case import Case
 from jaxshed.case.load import load_case
-from jaxshed.case.sections.study import Design, read_design
+from jaxshed.case.sections.study import Design, followed_by, read_design
 from jaxshed.case.settings import CaseSource, Overrides
 from jaxshed.errors import InputError
 from jaxshed.results.study.assembly import assemble_study
@@ -44,7 +44,7 @@ def run_study(
             later call runs only those that it lacks. Without it nothing is kept.
     """
     design = read_design(source, overrides)
-    case = load_case(source, design.largest(overrides))
+    case = load_case(source, followed_by(overrides, design.largest))
     if parameters is not None:
         from jaxshed.workflows.fitted import with_parameters
 

@@ -1,0 +1,68 @@
+"""A valley with sub-grid terrain, a house and a culvert."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import rasterio
+from affine import Affine
+
+import jaxshed
+from jaxshed.io.writers import geotiff
+
+DURATIONS = (120, 1200)
+
+
+def write_valley(folder):
+    rows, columns = np.indices((24, 16))
+    bed = 100 + 0.2 * np.abs(columns - 8) - 0.1 * rows + 2.0 * (rows == 14)
+    (folder / "dem.tif").write_bytes(geotiff(bed, Affine(5, 0, 500_000, 0, -5, 4_000_000), "EPSG:32614"))
+    corners = [[500_000 + x, 4_000_000 - y] for x, y in ((45, 55), (55, 55), (55, 65), (45, 65), (45, 55))]
+    crs = {"type": "name", "properties": {"name": "EPSG:32614"}}
+    house = {"type": "Feature", "properties": {}, "geometry": {"type": "Polygon", "coordinates": [corners]}}
+    (folder / "houses.geojson").write_text(
+        json.dumps({"type": "FeatureCollection", "crs": crs, "features": [house]})
+    )
+    terrain = {"dem": folder / "dem.tif", "cell_size": "20 m", "depressions": "keep"}
+    return {
+        "terrain": terrain | {"buildings": folder / "houses.geojson"},
+        "surface": {"manning": 0.04},
+        "rain": {"storm": "huff-1", "curve": {"a": "400 mm/h", "b": "5 min", "c": 0.8, "m": 0.3}},
+        "run": {"map_interval": "1 h"},
+        "culvert": [
+            {"name": "road", "from": [500_042, 3_999_933], "to": [500_042, 3_999_917], "diameter": "0.3 m"}
+        ],
+        "study": {
+            "return_periods": [2, 100],
+            "durations": [f"{d} s" for d in DURATIONS],
+            "recession": "10 min",
+        },
+    }
+
+
+def read(path):
+    with rasterio.open(path) as raster:
+        return raster.read(1, masked=True).astype(float).filled(np.nan)
+
+
+def test_pixels_buildings_and_headwater_are_the_worst_of_the_single_runs(tmp_path):
+    case, out = write_valley(tmp_path), tmp_path / "out"
+    jaxshed.save_study(study := jaxshed.run_study(case, checkpoint=out), out)
+    storms = ({"rain.duration": f"{d} s", "run.duration": f"{d + 600} s"} for d in DURATIONS)
+    runs = [jaxshed.run(jaxshed.load_case(case, storm | {"rain.return_period": 100})) for storm in storms]
+    for name in ("max_depth", "max_speed", "hazard"):
+        worst = np.max([results.fine[name] for results in runs], 0)
+        np.testing.assert_allclose(read(out / f"{name}_100yr_fine.tif"), worst, rtol=1e-4)
+    common, rare = (read(out / f"max_depth_{period}yr_fine.tif") > 0.1 for period in (2, 100))
+    chance = read(out / "annual_probability_fine.tif")
+    between = chance[rare & ~common]
+    assert (chance[common] == 0.5).all() and np.nanmax(chance[~rare]) == 0
+    assert between.size and ((between >= 0.0099) & (between <= 0.5)).all()
+    houses = pd.read_csv(out / "design_buildings.csv").query("return_period == 100")
+    assert houses["depth_mean"].item() == pytest.approx(
+        max(r.buildings["depth_mean"].item() for r in runs), abs=2e-6
+    )
+    headwater = max(results.series["depth"].sel(site="road").max() for results in runs)
+    assert study.summary["sites"]["road"]["max_depth_m"][-1]["mean"] == pytest.approx(float(headwater), 1e-9)
+    assert all(storm["reused"] for storm in jaxshed.run_study(case, resume=out).summary["storms"])
