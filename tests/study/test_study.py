@@ -85,8 +85,9 @@ def test_each_storm_equals_its_single_run(first):
         for site, figures in results.summary["sites"].items():
             expected = [figures["peak_m3s"][name] for name in STATISTICS]
             assert peaks.loc[(site, 2, duration), list(STATISTICS)].tolist() == pytest.approx(expected, 1e-9)
-            highest = results.series["depth"].sel(site=site, statistic="upper").max()
-            assert depths.loc[(site, 2, duration), "upper"] == pytest.approx(float(highest), 1e-9)
+            cell = results.fields.isel(y=figures["row"], x=figures["column"])
+            expected = [float(cell["max_depth"]), float(cell["max_depth_std"])]
+            assert depths.loc[(site, 2, duration), ["mean", "std"]].tolist() == pytest.approx(expected, 1e-6)
     fields, each = study.fields.sel(return_period=2), np.array([r.fields["max_depth"] for r in runs.values()])
     np.testing.assert_allclose(fields["max_depth"], each.max(0), rtol=1e-6)
     for name in ("max_speed", "max_level", "hazard"):

@@ -51,26 +51,23 @@ class StormResults:
     pixels: Mapping[str, np.ndarray]
 
     @classmethod
-    def of(cls, results: Results, estimate: Estimate) -> StormResults:
-        """From a run whose one depth level is that of a flood."""
+    def of(cls, results: Results, estimate: Estimate, depths: np.ndarray) -> StormResults:
+        """From a run whose one depth level is that of a flood, and the greatest `depths` at its sites."""
         summary = results.summary
         about = {name: summary[name] for name in ("steps", "uncertainty")}
         about |= {"warnings": list(estimate.warnings)}
         about |= {"balance_error": summary["water_balance"]["relative_error"]}
         maps = _on_cells(results, estimate), _on_pixels(results)
-        return cls(about, _at_sites(results), _at_buildings(results), *maps)
+        return cls(about, _at_sites(results) | {"depth": depths}, _at_buildings(results), *maps)
 
 
 def _at_sites(results: Results) -> dict[str, np.ndarray]:
     sites, series = results.summary["sites"].values(), results.series
     discharge, depth = (series[name].values for name in SITE_VARIABLES)
-    nominal, mean, std = map(STATISTICS.index, ("nominal", "mean", "std"))
-    greatest = depth.max(1)
-    greatest[std] = np.take_along_axis(depth[std], depth[mean].argmax(0)[None], 0)[0]
+    nominal, mean = map(STATISTICS.index, ("nominal", "mean"))
     sizes = np.abs([discharge[nominal], discharge[mean], depth[nominal], depth[mean]])
     return {
         "discharge": np.array([[site["peak_m3s"][name] for site in sites] for name in STATISTICS]),
-        "depth": greatest,
         "reverse": np.maximum(-discharge[nominal].min(0), 0),
         "rising": (sizes[:, -1] > (1 + _RISING) * sizes[:, :-1].max(1)).any(0),
         "times": series["time"].values,

@@ -3,9 +3,9 @@
 import contextvars
 import itertools
 import threading
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import replace
 
 import jax
@@ -29,6 +29,7 @@ from jaxshed.solvers.simulate import make_plan
 from jaxshed.uncertainty.estimate import Estimate
 from jaxshed.workflows.checkpoints import Store
 from jaxshed.workflows.run import _estimate, _with_grid_error, assemble
+from jaxshed.workflows.study.site_depths import greatest_depths
 
 _ENVELOPE_BYTES = 100
 """For each cell and return period: its maps in float32, and their copies while they are stacked and drawn."""
@@ -71,11 +72,8 @@ def simulate_storms(
                 if progress:
                     progress(sum(reached.values()))
 
-        try:
-            with one_bucket(len(longest.times), _FEWEST_TIMES):
-                estimate = _estimate_of(padded[storm], advance)
-        except NumericalError as error:
-            raise NumericalError(f"In the {storm}: {error}") from None
+        with _naming(storm), one_bucket(len(longest.times), _FEWEST_TIMES):
+            estimate = _estimate_of(padded[storm], advance)
         advance(float("inf"))
         return storm, estimate
 
@@ -100,7 +98,21 @@ def simulate_storms(
     # The maps on the pixels are drawn in this thread, since not every back end of Numba allows several.
     with closing(finished()) as estimates:
         for storm, estimate in estimates:
-            yield storm, StormResults.of(assemble(cases[storm], estimate, Timing()), estimate)
+            with _naming(storm):
+                results, depths = (
+                    assemble(cases[storm], estimate, Timing()),
+                    greatest_depths(cases[storm], estimate),
+                )
+                kept = StormResults.of(results, estimate, depths)
+            yield storm, kept
+
+
+@contextmanager
+def _naming(storm: Storm) -> Iterator[None]:
+    try:
+        yield
+    except NumericalError as error:
+        raise NumericalError(f"In the {storm}: {error}") from None
 
 
 def _estimate_of(case: Case, progress: Callable[[float], None]) -> Estimate:
