@@ -33,6 +33,8 @@ def write_valley(folder):
         "culvert": [
             {"name": "road", "from": [500_042, 3_999_933], "to": [500_042, 3_999_917], "diameter": "0.3 m"}
         ],
+        # Its channel is drowned by the pond behind the road.
+        "site": [{"name": "drowned", "at": [500_042, 3_999_960]}],
         "study": {
             "return_periods": [2, 100],
             "durations": [f"{d} s" for d in DURATIONS],
@@ -63,6 +65,9 @@ def test_pixels_buildings_and_headwater_are_the_worst_of_the_single_runs(tmp_pat
     assert houses["depth_mean"].item() == pytest.approx(
         max(r.buildings["depth_mean"].item() for r in runs), abs=2e-6
     )
-    headwater = max(results.series["depth"].sel(site="road").max() for results in runs)
-    assert study.summary["sites"]["road"]["max_depth_m"][-1]["mean"] == pytest.approx(float(headwater), 0.02)
+    depths = study.design_depth.query("return_period == 100").set_index(["site", "duration_s"])["mean"]
+    for duration, results in zip(DURATIONS, runs, strict=True):
+        for site in ("road", "drowned"):
+            highest = float(results.series["depth"].sel(site=site).max())
+            assert highest <= depths[site, duration] < 1.05 * highest
     assert all(storm["reused"] for storm in jaxshed.run_study(case, resume=out).summary["storms"])

@@ -2,7 +2,8 @@
 
 The top of the mean curve of depth would not do: floods peak at different times, so it is well below the mean
 of their peaks. But a site's depth, or a culvert's headwater, rises with the water in its store, whose own
-greatest depth has been propagated.
+greatest depth has been propagated. That fails where a sub-grid channel is later drowned by level water, which
+may leave a site's pixel shallower. Neither figure overstates the peak, so the greater is taken.
 """
 
 import jax
@@ -19,6 +20,8 @@ from jaxshed.results.variables import STATISTICS
 from jaxshed.runtime.cache import cached_jit
 from jaxshed.uncertainty.estimate import Estimate, Outputs
 
+_NEARLY = 0.99
+
 
 def greatest_depths(case: Case, estimate: Estimate) -> Float[np.ndarray, "statistic site"]:
     outputs = {
@@ -32,8 +35,13 @@ def greatest_depths(case: Case, estimate: Estimate) -> Float[np.ndarray, "statis
     with jax.enable_x64(case.precision == "float64"):
         sites = np.array(case.cells, np.int32).reshape(-1, 2)
         found = _at_sites(without_forcing(case.model), as_float(np.array(list(stored.values()))), sites)
-    depths = dict(zip(STATISTICS, finite(found, "greatest depth").astype(float), strict=True))
-    depths["std"] = np.abs(depths["std"] - depths["mean"])
+    of_stores = dict(zip(STATISTICS, finite(found, "greatest depth").astype(float), strict=True))
+    curves = {name: np.asarray(getattr(estimate, name).series.depth, float) for name in STATISTICS}
+    depths = {name: np.maximum(of_stores[name], curves[name].max(0)) for name in STATISTICS}
+    at_top = np.take_along_axis(curves["std"], curves["mean"].argmax(0)[None], 0)[0]
+    rise = of_stores["std"] - of_stores["mean"]
+    is_sound = (rise >= 0) & (of_stores["mean"] >= _NEARLY * depths["mean"])
+    depths |= {"std": np.where(is_sound, rise, at_top), "upper": np.maximum(depths["upper"], depths["lower"])}
     return np.array(list(depths.values()))
 
 
