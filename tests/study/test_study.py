@@ -161,7 +161,7 @@ def test_a_storm_is_run_again_if_its_results_would_change(case, change, monkeypa
 
     monkeypatch.setattr(storms, "_estimate_of", fail)
     assert command(case, change) == 3
-    assert "In the 100-year storm of 40 min: Stopped." in capsys.readouterr().err
+    assert "In the 100-year storm of 2 min: Stopped." in capsys.readouterr().err
     assert not Path("out").exists()
 
 

@@ -42,14 +42,13 @@ def map_sections(study: Study) -> list[Section]:
 
 def _depths(study: Study, sheets: _Sheets) -> Section:
     summary, depths, band = study.summary, sheets.frames("max_depth"), band_name(study.summary)
-    steps = rising_steps(float(np.nanmax(depths)))
+    steps, level = rising_steps(float(np.nanmax(depths))), _SHOWN * summary["flood_depth_m"]
     layers = [Layer("Greatest depth", "m", depths, colour_map("max_depth"), steps)]
     if len(durations := summary["durations_s"]) > 1:
         unit, size = ("h", 3600) if durations[0] >= 1800 and durations[-1] > 6 * 3600 else ("min", 60)
-        level = _SHOWN * summary["flood_depth_m"]
         frames = np.where(depths > level, sheets.frames("critical_duration"), 0) / (JUST_UNDER * size)
-        title = f"Critical duration, where deeper than {level:g} m"
-        layers.append(Layer(title, unit, frames, DURATION_COLOURS, [each / size for each in durations]))
+        edges = [each / size for each in durations]
+        layers.append(Layer("Critical duration", unit, frames, DURATION_COLOURS, edges))
     parts: list[str] = [sheets.finest.draw(layers, *sheets.slider)]
     if band:
         ends = {f"{end.capitalize()} end of the {band}": f"max_depth_{end}" for end in ("lower", "upper")}
@@ -62,6 +61,7 @@ def _depths(study: Study, sheets: _Sheets) -> Section:
         "Each map is the greatest of all the durations, so it shows no single storm. North is up. Each "
         "colour starts at the value under its left edge; smaller values are left clear."
     )
+    key += f" The critical duration is drawn where the water is deeper than {level:g} m." * (len(durations) > 1)
     return Section("Depth", [*parts, key])
 
 

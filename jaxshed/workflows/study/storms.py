@@ -53,9 +53,10 @@ def simulate_storms(
     padded = {
         storm: replace(case, model=model) for (storm, case), model in zip(cases.items(), models, strict=True)
     }
-    # The longest go first, so that no core is left alone with one at the end.
+    # A short storm goes first, as it runs alone; then the longest, so that the cores finish together.
     order = sorted(padded, key=lambda storm: (storm.duration, storm.return_period), reverse=True)
-    longest = padded[order[0]]
+    longest, first = padded[order[0]], min(order, key=lambda storm: storm.duration)
+    order.sort(key=lambda storm: storm != first)
     check_need(need := study_need(longest, periods))
     # This checks every storm before any is run, and compiles what little depends on its number of times.
     with jax.enable_x64(longest.precision == "float64"):
