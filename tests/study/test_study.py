@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import rasterio
+from released.harness import RELEASE
 from report.conftest import browser, show  # noqa: F401
 from small_run import MARKUP, write_case
 
@@ -17,6 +19,7 @@ from jaxshed.results.study.study import curve_of
 from jaxshed.results.text import number
 from jaxshed.results.variables import STATISTICS
 from jaxshed.workflows.study import storms
+from jaxshed.workflows.study.kept import ground_digest
 
 STUDY = (
     'rain={storm = "huff-2", curve = {a = "300 mm/h", b = "5 min", c = 0.8, m = 0.3}}',
@@ -163,6 +166,17 @@ def test_a_storm_is_run_again_if_its_results_would_change(case, change, monkeypa
     assert command(case, change) == 3
     assert "In the 100-year storm of 2 min: Stopped." in capsys.readouterr().err
     assert not Path("out").exists()
+
+
+def test_kept_storms_follow_the_values_of_a_fit(tmp_path):
+    stored, edited = RELEASE / "stored", tmp_path / "parameters.toml"
+    fit = stored / "fit-classes" / "parameters.toml"
+    edited.write_text(re.sub(r"(?m)^value = .*", "value = 0.07", fit.read_text("utf-8"), count=1), "utf-8")
+    cases = [
+        jaxshed.with_parameters(jaxshed.load_case(stored / "classes.toml"), f) for f in (fit, fit, edited)
+    ]
+    first, again, other = map(ground_digest, cases)
+    assert first == again != other
 
 
 def test_a_study_warns_where_it_may_have_missed_the_worst(study, case):

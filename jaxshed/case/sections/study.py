@@ -144,9 +144,10 @@ def _refuse_other_rain(rain: Values, durations: tuple[float, ...]) -> None:
 def _refuse_observations(values: Values) -> None:
     for site in values["site"]:
         if given := [name for name in ("measures", "readings", "until") if site[name] is not None]:
+            given += ["noise"] * any(part is not None for part in site["noise"].values())
             raise InputError(
                 f'site "{site["name"]}" is a gauge, and no gauge has read a design storm. Remove its '
-                f"{' and '.join(given)}. To learn from its readings, calibrate on them and give --parameters."
+                f"{', '.join(given)}. To learn from its readings, calibrate on them and give --parameters."
             )
     if values["run"]["warm_up"]:
         raise InputError("run.warm_up: a design storm begins with the run, so nothing warms up. Remove it.")

@@ -61,7 +61,9 @@ def _depths(study: Study, sheets: _Sheets) -> Section:
         "Each map is the greatest of all the durations, so it shows no single storm. North is up. Each "
         "colour starts at the value under its left edge; smaller values are left clear."
     )
-    key += f" The critical duration is drawn where the water is deeper than {level:g} m." * (len(durations) > 1)
+    key += f" The critical duration is drawn where the water is deeper than {level:g} m." * (
+        len(durations) > 1
+    )
     return Section("Depth", [*parts, key])
 
 

@@ -51,6 +51,8 @@ def _contents(value: Any) -> Iterator[Any]:
         yield len(value)
         for item in value:
             yield from _contents(item)
+    elif type(value).__repr__ is object.__repr__ and hasattr(value, "__dict__"):
+        yield from _contents((type(value).__name__, vars(value)))
     else:
         yield f"{type(value).__name__} {sorted(value) if isinstance(value, set | frozenset) else value!r}"
 
