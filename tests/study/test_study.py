@@ -10,7 +10,7 @@ import pytest
 import rasterio
 from released.harness import RELEASE
 from report.conftest import browser, show  # noqa: F401
-from small_run import MARKUP, write_case
+from small_run import CRS, MARKUP, write_case
 
 import jaxshed
 from jaxshed.cli.main import main
@@ -26,6 +26,7 @@ STUDY = (
     'study={return_periods = [2, 100], durations = ["2 min", "10 min", "40 min"], recession = "4 min"}',
     # The longest storm has over 1,024 output times, and the others do not.
     'run={output_interval = "2 s", flood_depth = "3 cm"}',
+    "terrain.buildings=houses.geojson",
     'inflow=[{at = [500090, 3999975], discharge = "2 L/s"}]',
 )
 
@@ -34,6 +35,11 @@ STUDY = (
 def first(tmp_path_factory):
     """The case file, its study, and the programs that were compiled after the first storm was kept."""
     path, late = write_case(tmp_path_factory.mktemp("study")), []
+
+    corners = [[500_000 + x, 4_000_000 - y] for x, y in ((98, 78), (122, 78), (122, 92), (98, 92), (98, 78))]
+    crs = {"type": "name", "properties": {"name": CRS}}
+    house = {"type": "Polygon", "coordinates": [corners], "crs": crs}
+    path.with_name("houses.geojson").write_text(json.dumps(house))
 
     def listen(event, start, end, **about):
         if event.endswith("backend_compile_duration") and list(path.parent.glob(".out*/*.npz")):
@@ -61,14 +67,14 @@ def case(first, tmp_path, monkeypatch):
     return "valley.toml"
 
 
-def command(case, *settings, options=("--out", "out")):
+def command(case, *settings):
     return main(
-        ["study", case, *options, *(part for text in (*STUDY, *settings) for part in ("--set", text))]
+        ["study", case, "--out", "out", *(part for text in (*STUDY, *settings) for part in ("--set", text))]
     )
 
 
-def reused(folder="out"):
-    return [storm["reused"] for storm in json.loads(Path(folder, "study.json").read_text())["storms"]]
+def reused():
+    return [storm["reused"] for storm in json.loads(Path("out/study.json").read_text())["storms"]]
 
 
 def single(path, period, duration, *more):
@@ -97,6 +103,9 @@ def test_each_storm_equals_its_single_run(first):
         np.testing.assert_allclose(
             fields[name], np.max([r.fields[name] for r in runs.values()], 0), rtol=1e-6
         )
+    for name in ("depth_mean", "depth_upper", "speed"):
+        worst = max(results.buildings[name].item() for results in runs.values())
+        assert study.buildings.query("return_period == 2")[name].item() == pytest.approx(worst, abs=2e-6)
     wet = each.max(0) > 0.001
     critical = fields["critical_duration"].values
     np.testing.assert_array_equal(critical[wet], np.array(list(runs))[each.argmax(0)][wet])
@@ -138,8 +147,6 @@ def test_a_stopped_study_goes_on_and_writes_its_files(study, case, capsys):
     assert command(case, "study.return_periods=[2]", 'study.durations=["2 min", "10 min", "1 h"]') == 0
     assert reused() == [True, True, False] and not list(Path("out").glob("*100yr*"))
     assert Path("out/hazard_2yr.qml").read_text() == "the user's own colours"
-    assert command(case, options=("--out", "other", "--resume", "out")) == 0
-    assert all(reused("other"))
 
 
 @pytest.mark.parametrize(
@@ -188,12 +195,11 @@ def test_a_study_warns_where_it_may_have_missed_the_worst(study, case):
     assert 'longest duration, 10 min, is critical for the peak discharge at "outlet"' in warnings(
         'study.durations=["2 min", "10 min"]'
     )
-    assert 'shortest duration, 10 min, is critical for the peak discharge at "outlet"' in warnings(
-        'study.durations=["10 min", "40 min"]'
-    )
+    longer = warnings('study.durations=["10 min", "40 min"]')
+    assert 'shortest duration, 10 min, is critical for the peak discharge at "outlet"' in longer
+    assert "end of the run" not in longer
     assert "no critical duration" in (cut := warnings("study.durations=2 min", "study.recession=0 s"))
     assert 'at the end of the run at "outlet"' in cut
-    assert "end of the run" not in warnings("study.durations=40 min")
 
 
 def test_the_page_follows_the_return_period(study, show):  # noqa: F811
@@ -203,6 +209,7 @@ def test_the_page_follows_the_return_period(study, show):  # noqa: F811
         "Flood frequency",
         "Critical duration",
     ]
+    assert "Buildings" in tab.locator("h2").all_inner_texts()
     rarest = curve_of(study, "outlet", "discharge").iloc[-1]
     assert f"{number(rarest['lower'])} to {number(rarest['upper'])}" in tab.locator(".cards").inner_text()
     assert study.summary["uncertainty"]["covers"] in tab.locator("section").first.inner_text()

@@ -1,10 +1,6 @@
-"""A valley with sub-grid terrain, a house and a culvert."""
-
-import json
+"""A valley with sub-grid terrain and a culvert."""
 
 import numpy as np
-import pandas as pd
-import pytest
 import rasterio
 from affine import Affine
 
@@ -18,15 +14,8 @@ def write_valley(folder):
     rows, columns = np.indices((24, 16))
     bed = 100 + 0.2 * np.abs(columns - 8) - 0.1 * rows + 2.0 * (rows == 14)
     (folder / "dem.tif").write_bytes(geotiff(bed, Affine(5, 0, 500_000, 0, -5, 4_000_000), "EPSG:32614"))
-    corners = [[500_000 + x, 4_000_000 - y] for x, y in ((45, 55), (55, 55), (55, 65), (45, 65), (45, 55))]
-    crs = {"type": "name", "properties": {"name": "EPSG:32614"}}
-    house = {"type": "Feature", "properties": {}, "geometry": {"type": "Polygon", "coordinates": [corners]}}
-    (folder / "houses.geojson").write_text(
-        json.dumps({"type": "FeatureCollection", "crs": crs, "features": [house]})
-    )
-    terrain = {"dem": folder / "dem.tif", "cell_size": "20 m", "depressions": "keep"}
     return {
-        "terrain": terrain | {"buildings": folder / "houses.geojson"},
+        "terrain": {"dem": folder / "dem.tif", "cell_size": "20 m", "depressions": "keep"},
         "surface": {"manning": 0.04},
         "rain": {"storm": "huff-1", "curve": {"a": "400 mm/h", "b": "5 min", "c": 0.8, "m": 0.3}},
         "run": {"map_interval": "1 h"},
@@ -48,7 +37,7 @@ def read(path):
         return raster.read(1, masked=True).astype(float).filled(np.nan)
 
 
-def test_pixels_buildings_and_headwater_are_the_worst_of_the_single_runs(tmp_path):
+def test_pixels_and_headwater_are_the_worst_of_the_single_runs(tmp_path):
     case, out = write_valley(tmp_path), tmp_path / "out"
     jaxshed.save_study(study := jaxshed.run_study(case, checkpoint=out), out)
     storms = ({"rain.duration": f"{d} s", "run.duration": f"{d + 600} s"} for d in DURATIONS)
@@ -61,10 +50,6 @@ def test_pixels_buildings_and_headwater_are_the_worst_of_the_single_runs(tmp_pat
     between = chance[rare & ~common]
     assert (chance[common] == 0.5).all() and np.nanmax(chance[~rare]) == 0
     assert between.size and ((between >= 0.0099) & (between <= 0.5)).all()
-    houses = pd.read_csv(out / "design_buildings.csv").query("return_period == 100")
-    assert houses["depth_mean"].item() == pytest.approx(
-        max(r.buildings["depth_mean"].item() for r in runs), abs=2e-6
-    )
     depths = study.design_depth.query("return_period == 100").set_index(["site", "duration_s"])["mean"]
     for duration, results in zip(DURATIONS, runs, strict=True):
         for site in ("road", "drowned"):
