@@ -2,7 +2,7 @@
 
     JAXSHED_DATA=... python benchmarks/flood_cases.py [PART ...] [--figure FILE]
 
-The data: Environment Agency tests 3 and 4 (Néelz and Pender 2013), with series of ANUGA and peak depths of
+The data: Environment Agency test 4 (Néelz and Pender 2013), with series of ANUGA and peak depths of
 LISFLOOD-FP (Shaw et al. 2021); Merewether (Smith and Wasko 2012, UNSW Water Research Laboratory); and the
 laboratory basin of Cea et al. (2008).
 """
@@ -24,7 +24,7 @@ jax.config.update("jax_enable_x64", True)
 SHARED = Path(os.environ.get("JAXSHED_DATA", ""))
 DATA = SHARED / "data"
 STEEL = 0.016
-"""Manning's n of the laboratory basin. It is not fitted here."""
+"""Manning's n of the laboratory basin. It was set before the first run, and is not fitted."""
 STORMS = {"c1": ([0, 45, 150], [317, 0, 0]), "c3": ([0, 25, 32, 57, 150], [328, 0, 328, 0, 0])}
 """Times in s, and the intensity in mm/h from each."""
 
@@ -99,23 +99,6 @@ def laboratory():
     return curves
 
 
-def hump():
-    folder, rows = DATA / "ea_test3", []
-    points, anuga = pd.read_csv(folder / "points.csv"), pd.read_csv(folder / "anuga.csv")
-    for solver in ("implicit", "inertial"):
-        case = {
-            "terrain": {"dem": folder / "dem_2m.tif", "depressions": "keep", "rim": "closed"},
-            "surface": {"manning": 0.01},
-            "rain": {"rate": "0 mm/h"},
-            "run": {"duration": "15 min", "output_interval": "2 s", "solver": solver},
-            "inflow": [{"along": [[0, 0], [0, 100]], "discharge": {"file": folder / "inflow.csv"}}],
-        }
-        depth = run(load_case(case), progress=False).fields["depth"].isel(time=-1)
-        rows.append([solver, *(f"{100 * value:.1f}" for value in at_points(depth, points))])
-    rows.append(["ANUGA", *(f"{100 * anuga[f'depth_{point}'].iloc[-1]:.1f}" for point in points["id"])])
-    table(["Solver", "Before the hump, cm", "Beyond it, cm"], rows)
-
-
 def draw(curves, path):
     from matplotlib.figure import Figure
 
@@ -134,7 +117,7 @@ def draw(curves, path):
 
 
 def main():
-    parts = {part.__name__: part for part in (plain, streets, laboratory, hump)}
+    parts = {part.__name__: part for part in (plain, streets, laboratory)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"Of {', '.join(parts)}. Else all.")
     parser.add_argument("--figure", help="Where to draw the laboratory's hydrographs.")

@@ -17,6 +17,9 @@ from jaxshed.numerics.stream_sweep import StreamSweep
 
 SINGLE_PRECISION_REACH = 1e-4
 """The least relative residual that iterations in float32 can be trusted to reach."""
+_BREAKDOWN = {"float32": 1e-8, "float64": 1e-24}
+"""The squared cosine between the residual and its shadow below which the iteration starts again. A pond needs
+hundreds of iterations in a row, so this is as low as each precision allows."""
 
 
 class _Whole(NamedTuple):
@@ -53,14 +56,16 @@ class StencilBiCGStab(lx.AbstractLinearSolver):
     """BiCGStab with each column scaled by its diagonal, and red-black reduction of a five-point stencil.
 
     Unlike Lineax's own it accepts a zero right-hand side and the identity matrix, and a dry catchment gives
-    both. Where `rtol` allows, it iterates in float32 whatever the precision of the system.
+    both. Where `rtol` allows and `single` is set, it iterates in float32 whatever the system's precision.
     """
 
     rtol: float = eqx.field(static=True)
     max_steps: int = eqx.field(static=True, default=2000)
+    single: bool = eqx.field(static=True, default=True)
 
     def init(self, operator: Any, options: dict[str, Any]) -> _Scaled:
-        matrix = operator.astype(jnp.float32) if self.rtol >= SINGLE_PRECISION_REACH else operator
+        is_single = self.single and self.rtol >= SINGLE_PRECISION_REACH
+        matrix = operator.astype(jnp.float32) if is_single else operator
         inverse_diagonal = divide(1, matrix.centre, 1.0)
         rest = matrix.off_diagonal().scale_columns(inverse_diagonal)
         if isinstance(rest, LinkOperator) and rest.below is not None:
@@ -117,7 +122,7 @@ def _iterate(multiply: Callable[[Plane], Plane], right: Plane, goal: Array, max_
         shadow, shadow_size = it.residual, it.size
 
         def healthy(it: _Iterate) -> Array:
-            return unfinished(it) & (it.rho**2 > 1e-8 * shadow_size * it.size)
+            return unfinished(it) & (it.rho**2 > _BREAKDOWN[right.dtype.name] * shadow_size * it.size)
 
         def advance(it: _Iterate) -> _Iterate:
             v = multiply(it.direction)

@@ -122,6 +122,11 @@ class Model(eqx.Module):
         return tuple(each for each in (self.culverts, self.weirs) if each is not None)
 
     @property
+    def impounds(self) -> bool:
+        """Whether it has something behind which water may stand deep and level."""
+        return bool(self.structures) or self.roofs is not None
+
+    @property
     def _weather(self) -> dict[str, AbstractRain]:
         potential = {} if self.evaporation is None else {"evaporation": self.evaporation.potential}
         return {"rain": self.rain, **potential}

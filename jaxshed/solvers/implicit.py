@@ -41,6 +41,8 @@ _LOOSE = 1e-4
 """Above this Newton tolerance, the cheaper five-point Jacobian converges as soon as the exact one."""
 _TIGHT = 1e-3
 """The relative residual of a linear solve with an exact Jacobian."""
+_IN_PONDS = 1e-6
+"""The same for derivatives where water is impounded. Its deep, level surface is beyond solves in float32."""
 _REPLAY_TOLERANCE = 1e-5
 _Equation = AbstractStepEquation | SoilEquation
 
@@ -161,14 +163,16 @@ class Implicit(AbstractSolver):
         ground = before_soil(stores, state, span, self.second_order)
         if state.soil is not None:
             soil = soil_equation(stores, state, ground, span, self.second_order)
-            linear_solver = self.linear_solver or StencilBiCGStab(min(self._derivative_tolerance(), _TIGHT))
+            linear_solver = self.linear_solver or StencilBiCGStab(
+                min(self._derivative_tolerance(model), _TIGHT)
+            )
             rise = implicit_root(soil, jnp.zeros_like(solved.soil), solved.soil, linear_solver=linear_solver)
             ground = after_soil(state, ground, soil, rise)
         balance, known = self._balance(model, state, span, ground)
         equation, guess = _equation(balance), materialise(_extrapolate, memory, balance.step)
         # Over hours, an extrapolated derivative is a worse start than zero wherever water lies level.
         guess = freeze(guess) if model.is_continuous else guess
-        linear_solver = self.linear_solver or StencilBiCGStab(self._derivative_tolerance())
+        linear_solver = self.linear_solver or StencilBiCGStab(self._derivative_tolerance(model))
         transfer = cast(solved.transfer, solved.depth.dtype)
         root, transfer = converged_step(equation, guess, solved.depth, transfer, linear_solver=linear_solver)
         budget = balance.budget(root, transfer)
@@ -215,10 +219,12 @@ class Implicit(AbstractSolver):
 
     def _newton(self, equation: _Equation, tolerance: float) -> Root:
         exact = self._newton_tolerance() < _LOOSE or isinstance(equation, SoilEquation)
+        single = isinstance(equation, SoilEquation) or not equation.balance.model.impounds
         return newton(
             equation,
             jnp.zeros_like(equation.datum),
-            self.linear_solver or StencilBiCGStab(_TIGHT if exact else 0.05, max_steps=500),
+            self.linear_solver
+            or StencilBiCGStab(_TIGHT if exact else 0.05, max_steps=500 if single else 2000, single=single),
             tolerance=tolerance,
             max_steps=_NEWTON_STEPS,
             exact=exact,
@@ -269,10 +275,18 @@ class Implicit(AbstractSolver):
         single = self._newton_tolerance() >= _LOOSE and model.subgrid is None
         return jnp.float32 if single else jnp.result_type(float)
 
-    def _derivative_tolerance(self) -> float:
+    def _derivative_tolerance(self, model: Model) -> float:
         if self.derivative_tolerance is not None:
             return self.derivative_tolerance
-        return 1e-9 if self._newton_tolerance() < _LOOSE and _is_double() else SINGLE_PRECISION_REACH
+        if not _is_double():
+            return SINGLE_PRECISION_REACH
+        return (
+            1e-9
+            if self._newton_tolerance() < _LOOSE
+            else _IN_PONDS
+            if model.impounds
+            else SINGLE_PRECISION_REACH
+        )
 
 
 class _Replay(Implicit):
