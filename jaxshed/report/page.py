@@ -52,6 +52,11 @@ def columns(parts: Sequence[str]) -> Markup:
     return Markup('<div class="columns">{}</div>').format(Markup().join(parts))
 
 
+def folded(title: str, part: str, *, is_open: bool) -> Markup:
+    """A component that may be long, under a title that opens and closes it."""
+    return Markup("<details{}><summary>{}</summary>{}</details>").format(" open" * is_open, title, part)
+
+
 def render(template: str, **values: Any) -> Markup:
     return Markup(_environment().get_template(f"{template}.html").render(values))
 

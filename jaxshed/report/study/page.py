@@ -9,7 +9,7 @@ from markupsafe import Markup
 
 from jaxshed.io.units import describe_duration
 from jaxshed.report.charts import BLUE, GREY, Panel, Trace, chart
-from jaxshed.report.page import Section, cards, columns, grid, notices, page, table
+from jaxshed.report.page import Section, cards, columns, folded, grid, notices, page, table
 from jaxshed.report.run.page import _flattened
 from jaxshed.report.study.map_sections import map_sections
 from jaxshed.results.study.files import DURATION_COLOURS
@@ -18,6 +18,8 @@ from jaxshed.results.styles import ramp_colours
 from jaxshed.results.text import band_name, number
 
 _MOST_CARDS, _MOST_CHARTS, _MOST_BUILDINGS = 6, 6, 20
+_MOST_OPEN = 12
+"""The tables of more sites start folded, or they would bury the maps."""
 _QUANTITIES = {"discharge": ("Peak discharge", "m³/s"), "depth": ("Greatest depth", "m")}
 
 
@@ -119,10 +121,8 @@ def _sites(study: Study) -> Section:
     summary, parts = study.summary, []
     for variable, (label, unit) in _QUANTITIES.items():
         curves = study.frequency[study.frequency["variable"] == variable]
-        parts += [
-            Markup("<strong>{} [{}]</strong>").format(label, unit),
-            _by_period(summary, curves, "site"),
-        ]
+        is_few = len(summary["sites"]) <= _MOST_OPEN
+        parts.append(folded(f"{label} [{unit}]", _by_period(summary, curves, "site"), is_open=is_few))
     band = f"its {band_name(summary)} and " if band_name(summary) else ""
     note = f"Under each figure: {band}its critical duration. A culvert's depth is its headwater."
     return Section("Sites", [note, *parts])
@@ -141,7 +141,7 @@ def _buildings(study: Study) -> Section:
     deepest = np.argsort(-every["mean"].to_numpy()[periods - 1 :: periods], kind="stable")[:_MOST_BUILDINGS]
     listed = every.iloc[(periods * deepest[:, None] + np.arange(periods)).ravel()]
     parts = [
-        f"Of {len(every) // periods:,} buildings, so many have water deeper than {level:g} m at a wall:",
+        f"Buildings with water deeper than {level:g} m at a wall, out of {len(every) // periods:,}:",
         table(["", *_periods(summary)], counts),
         "The deepest, in m. design_buildings.csv holds them all.",
         _by_period(summary, listed, "name"),

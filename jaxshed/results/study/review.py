@@ -50,7 +50,9 @@ def unbracketed(
         if places:
             where = "; for ".join(places)
             text = f"The {word} duration, {describe_duration(duration)}, is critical for {where}."
-            text += f" At the sites, the next duration gives up to {percent(gain)} less." * (gain > 0)
+            text += f" At the sites, the next duration gives up to {number(100 * gain, 2)} % less." * (
+                gain > 0
+            )
             text += f" A {remedy} storm may be worse: add one to study.durations."
             if end and storm == "alternating-block":
                 text += " Alternating blocks hold every shorter storm, so stop when the gain is small."
