@@ -4,7 +4,7 @@
 
 There are three return periods and four durations. Each time is that of whole processes, from the command to
 the written report. One storm of each kind is run first and not timed, so both sides have their programs in
-the cache. Run it on an idle Linux machine. It takes about eight minutes on two cores.
+the cache. Run it on an idle Linux machine. Nearly all its time goes into the case with bands.
 """
 
 import argparse
