@@ -99,7 +99,7 @@ class PoolSpeeds:
         pool = ground.tables.parts.pool[index]
         mean, steady = self._mean[pool], _pooled(ground, index, self._state[pool])
         own = _quotient(self._mobility[ground.tables.flow.slot[index]], mean)
-        likeness = tilt[pool] * np.minimum(steady / depth, 1) * (mean > 0)
+        likeness = tilt[pool] * np.minimum(steady, depth) / depth * (mean > 0)
         return (1 + likeness * (own - 1)) * np.cbrt(depth * depth) / _manning(ground.pixels, index)
 
 
