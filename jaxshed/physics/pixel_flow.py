@@ -19,13 +19,17 @@ from jaxshed.terrain.grid import LEVEL_EXIT_SLOPE
 from jaxshed.terrain.subgrid.fine import FineGround, PerStore
 from jaxshed.terrain.subgrid.pixels import EXIT, SLOPE_FLOOR, Pixels
 from jaxshed.terrain.subgrid.probes import _sloping
-from jaxshed.terrain.subgrid.steady import RATES, SHEET_RATE, TYPICAL
+from jaxshed.terrain.subgrid.steady import RATES, SHEET_RATE
 
 Index = Int[np.ndarray, " chosen"]
 Chosen = Float[np.ndarray, " chosen"]
 _AT_ONCE = 2**17
 _LONGEST_PATH = 2.0
 """Through a pool, in sides of a cell. Steady flow that seems to go further ends in a pond."""
+_SHORTEST_PATH = 0.5
+"""In roots of a pool's area. A flood crosses a pool that steady flow only touches."""
+_MOST_MOBILE = 2.0
+"""A pixel's mobility over its pool's, or the reverse. Tuned on the demo creek, Lucky Hills and Youwuzhen."""
 _KEPT: weakref.WeakKeyDictionary[FineGround, "PixelFlow"] = weakref.WeakKeyDictionary()
 
 
@@ -48,6 +52,8 @@ class PixelFlow:
             top = index[depth == deepest[store[index]]]
             pixel[store[top]] = top
         mean, area = ground.store_means(passing), ground.counts * pixels.dx * pixels.dy
+        links = tables.hillslopes
+        leaving = np.sqrt(np.bincount(links.source, (links.discharge / SHEET_RATE) ** 2, count))
         slowness = _quotient(ground.mean_sheet, mean) * (np.arange(count) >= pools)
         for index in _chunks(store >= 0):
             passing[index] *= _quotient(slowness[store[index]], flow.sheet[index])
@@ -57,7 +63,7 @@ class PixelFlow:
             "height": np.where(is_pool, 0, pixels.bed[pixel] - tables.storage.bottom[pool]),
             "sloping": _sloping(tables, pixel),
             "sheet": np.where(is_pool, 0, _quotient(flow.sheet[pixel], ground.mean_sheet)),
-            "path": _paths(ground, mean * area, area) / area,
+            "path": np.append(_pool_paths(ground, area) / area[:pools], _quotient(mean, leaving)[pools:]),
         }
 
     @classmethod
@@ -100,20 +106,26 @@ class PoolSpeeds:
         mean, steady = self._mean[pool], _pooled(ground, index, self._state[pool])
         own = _quotient(self._mobility[ground.tables.flow.slot[index]], mean)
         likeness = tilt[pool] * np.minimum(steady, depth) / depth * (mean > 0)
-        return (1 + likeness * (own - 1)) * np.cbrt(depth * depth) / _manning(ground.pixels, index)
+        return (
+            (1 + likeness * (np.clip(own, 1 / _MOST_MOBILE, _MOST_MOBILE) - 1))
+            * np.cbrt(depth * depth)
+            / _manning(ground.pixels, index)
+        )
 
 
-def _paths(ground: FineGround, moment: PerStore, area: PerStore) -> PerStore:
-    """L = ∫ |q| dA / Q, where the `moment` is that integral under rain of a unit rate."""
-    pixels, links, hillslopes = ground.pixels, ground.tables.links, ground.tables.hillslopes
-    squares = np.bincount(links.source, (links.steady[:, TYPICAL] / RATES[TYPICAL - 1]) ** 2.0, len(area))
-    squares += np.bincount(hillslopes.source, (hillslopes.discharge / SHEET_RATE) ** 2, len(area))
-    path = _quotient(moment, np.sqrt(squares))
+def _pool_paths(ground: FineGround, area: PerStore) -> Float[np.ndarray, " pools"]:
+    """L = ∫ |q| dA / Q in the greatest steady flow. A pool that none leaves is taken as square."""
+    pixels, links, parts = ground.pixels, ground.tables.links, ground.tables.parts
+    moment = np.zeros(parts.pools)
+    for index in _chunks(ground.tables.flow.slot >= 0):
+        flow = _unit_discharge(pixels, index, lambda at: _pooled(ground, at, -1))
+        moment += np.bincount(parts.pool[index], flow * pixels.dx * pixels.dy, parts.pools)
+    path = _quotient(moment, np.sqrt(np.bincount(links.source, links.steady[:, -1] ** 2.0, parts.pools)))
     side = max(np.diff(ground.cells.rows).max() * pixels.dy, np.diff(ground.cells.columns).max() * pixels.dx)
-    is_pond = (np.arange(len(area)) < ground.tables.parts.pools) & (
-        (path == 0) | (path > _LONGEST_PATH * side)
+    square = np.sqrt(area[: parts.pools])
+    return np.where(
+        (path == 0) | (path > _LONGEST_PATH * side), square, np.maximum(path, _SHORTEST_PATH * square)
     )
-    return np.where(is_pond, np.sqrt(area), path)
 
 
 def _faces(pixels: Pixels, index: Index, depth_at: Callable[[Index], Chosen]) -> Iterator[tuple[Any, ...]]:

@@ -41,5 +41,4 @@ class Streams(eqx.Module):
 
     def unit_discharge(self, stores: AbstractStores, discharge: Faces) -> Stores:
         """The mean over each store's area, in m²/s."""
-        assert stores.model.subgrid is not None
-        return self.path * safe_sqrt(stores.model.subgrid.leaving(discharge[0] ** 2))
+        return self.path * safe_sqrt(stores.leaving(tuple(flow**2 for flow in discharge)))
