@@ -7,10 +7,12 @@ import jax
 import numpy as np
 
 from jaxshed.case.case import Case
+from jaxshed.numerics.arrays import as_float
 from jaxshed.numerics.checkpointing import bytes_of
 from jaxshed.physics.forcing.padding import forcing_bytes
 from jaxshed.runtime.memory import SAVED
 from jaxshed.runtime.need import Need
+from jaxshed.solvers.extremes import Hazard
 from jaxshed.solvers.simulate import make_plan
 from jaxshed.uncertainty.footprint import Footprint, Propagation
 from jaxshed.uncertainty.sizes import Sizes
@@ -22,9 +24,11 @@ _MAP_BYTES = 120
 """For each cell and map: the twelve fields in float32, and their copies while they are written and drawn."""
 _SERIES_BYTES = 1400
 """For each time and site, which make three rows of series.csv."""
-_FINE_MAP_BYTES = 16
-"""For each pixel under sub-grid terrain: its maps as compressed files, and copies of those."""
-_STRIP_PIXELS, _STRIP_BYTES = 2**19, (60, 300)
+_FINE_MAP_BYTES = 26
+"""For each pixel under sub-grid terrain: its share of the speed, its compressed maps, and copies of those."""
+_HAZARD_BYTES = (100, 900)
+"""For each cell, while the hazard maps are made from one flood or with a band from thirteen."""
+_STRIP_PIXELS, _STRIP_BYTES = 2**19, (120, 300)
 """Those maps are drawn a strip at a time, from one flood or with a band from thirteen."""
 
 
@@ -47,11 +51,15 @@ def _table_bytes(case: Case) -> int:
 
 
 def _drawing_need(case: Case) -> Need:
-    """The maps on the pixels."""
+    """The hazard maps, and the maps on the pixels."""
+    has_band = case.method != "none"
+    hazard = Need(grid=_HAZARD_BYTES[has_band] * case.bed.size)
     if case._fine is None:
-        return Need()
-    pixels, has_band = len(case._fine.pixels.bed), case.method != "none"
-    return Need(pixels=_FINE_MAP_BYTES * pixels + min(pixels, _STRIP_PIXELS) * _STRIP_BYTES[has_band])
+        return hazard
+    pixels = len(case._fine.pixels.bed)
+    return hazard + Need(
+        pixels=_FINE_MAP_BYTES * pixels + min(pixels, _STRIP_PIXELS) * _STRIP_BYTES[has_band]
+    )
 
 
 def writing_need(sizes: Sizes) -> Need:
@@ -61,16 +69,19 @@ def writing_need(sizes: Sizes) -> Need:
 
 
 @contextmanager
-def propagation_of(case: Case) -> Iterator[Propagation]:
+def propagation_of(case: Case, with_hazard: bool = False) -> Iterator[Propagation]:
     """The case's propagation, while JAX is in the case's precision."""
     with jax.enable_x64(case.precision == "float64"):
         plan = make_plan(case.model, case.times, case.solver, case.cells, case.map_times)
+        if with_hazard:
+            # Only its scale counts here, so the tables of sub-grid terrain are not built.
+            plan = plan._replace(hazard=Hazard(as_float(case.flood_depth), None, case.hazard))
         yield Propagation(ErrorSpace(case.model, case.uncertainty, float(case.times[-1])), plan)
 
 
 def run_need(case: Case) -> Need:
     """Of `jaxshed run`."""
-    with propagation_of(case) as propagation:
+    with propagation_of(case, with_hazard=True) as propagation:
         job, sizes = _footprint(case, propagation), propagation.sizes
     writing = job.result + writing_need(sizes) + _drawing_need(case)
     return inputs_need(case) + job.offered.at_most(SAVED) + (job.peak | writing)

@@ -23,13 +23,15 @@ from jaxshed.terrain.subgrid.steady import RATES, SHEET_RATE
 
 Index = Int[np.ndarray, " chosen"]
 Chosen = Float[np.ndarray, " chosen"]
+PerPool = Float[np.ndarray, " pools"]
 _AT_ONCE = 2**17
 _LONGEST_PATH = 2.0
 """Through a pool, in sides of a cell. Steady flow that seems to go further ends in a pond."""
 _SHORTEST_PATH = 0.5
 """In roots of a pool's area. A flood crosses a pool that steady flow only touches."""
-_MOST_MOBILE = 2.0
-"""A pixel's mobility over its pool's, or the reverse. Tuned on the demo creek, Lucky Hills and Youwuzhen."""
+_MOST_MOBILE, _LEVEL_FALL = 2.0, 0.1
+"""The most for a pixel's mobility over its pool's; and the fall from pool to pool, as a share of the depth,
+below which water counts as level. Tuned on the demo creek, Lucky Hills, Youwuzhen and a flat plain."""
 _KEPT: weakref.WeakKeyDictionary[FineGround, "PixelFlow"] = weakref.WeakKeyDictionary()
 
 
@@ -85,7 +87,7 @@ class PoolSpeeds:
         state: For each pool, its place among the steady states in that flood.
     """
 
-    def __init__(self, ground: FineGround, state: Float[np.ndarray, " pools"]) -> None:
+    def __init__(self, ground: FineGround, state: PerPool) -> None:
         self._ground, slot, pool = ground, ground.tables.flow.slot, ground.tables.parts.pool
         self._state = np.clip(np.round(state).astype(int) - 1, 1, len(RATES))
         self._mobility = np.zeros(len(ground.tables.flow.pooled), np.float32)
@@ -97,15 +99,15 @@ class PoolSpeeds:
             self._mobility[slot[index]] = _quotient(flow, conveyance)
             passed += np.bincount(pool[index], flow, len(state))
             conveyed += np.bincount(pool[index], conveyance, len(state))
-        self._mean = _quotient(passed, conveyed)
+        self._mean, self._steepness = _quotient(passed, conveyed), _steepness(ground) * (passed > 0)
 
-    def at(self, index: Index, depth: Chosen, tilt: Float[np.ndarray, " pools"]) -> Chosen:
+    def at(self, index: Index, depth: Chosen, tilt: PerPool) -> Chosen:
         """For pixels that their pools cover to a `depth` above zero."""
         ground = self._ground
         pool = ground.tables.parts.pool[index]
         mean, steady = self._mean[pool], _pooled(ground, index, self._state[pool])
         own = _quotient(self._mobility[ground.tables.flow.slot[index]], mean)
-        likeness = tilt[pool] * np.minimum(steady, depth) / depth * (mean > 0)
+        likeness = tilt[pool] * self._steepness[pool] * np.minimum(steady, depth) / depth
         return (
             (1 + likeness * (np.clip(own, 1 / _MOST_MOBILE, _MOST_MOBILE) - 1))
             * np.cbrt(depth * depth)
@@ -113,8 +115,8 @@ class PoolSpeeds:
         )
 
 
-def _pool_paths(ground: FineGround, area: PerStore) -> Float[np.ndarray, " pools"]:
-    """L = ∫ |q| dA / Q in the greatest steady flow. A pool that none leaves is taken as square."""
+def _pool_paths(ground: FineGround, area: PerStore) -> PerPool:
+    """L = ∫ |q| dA / Q in the greatest steady flow. In level water it is kept within the pool's own shape."""
     pixels, links, parts = ground.pixels, ground.tables.links, ground.tables.parts
     moment = np.zeros(parts.pools)
     for index in _chunks(ground.tables.flow.slot >= 0):
@@ -123,9 +125,31 @@ def _pool_paths(ground: FineGround, area: PerStore) -> Float[np.ndarray, " pools
     path = _quotient(moment, np.sqrt(np.bincount(links.source, links.steady[:, -1] ** 2.0, parts.pools)))
     side = max(np.diff(ground.cells.rows).max() * pixels.dy, np.diff(ground.cells.columns).max() * pixels.dx)
     square = np.sqrt(area[: parts.pools])
-    return np.where(
-        (path == 0) | (path > _LONGEST_PATH * side), square, np.maximum(path, _SHORTEST_PATH * square)
+    steepness = _steepness(ground) * (path <= _LONGEST_PATH * side)
+    level = np.clip(path, square, _lengths(ground))
+    return level + steepness * (np.maximum(path, _SHORTEST_PATH * square) - level)
+
+
+def _steepness(ground: FineGround) -> PerPool:
+    """Near 1 where steady flow falls steeply for its depth, and near 0 where it says little of a flood."""
+    links, depth = ground.tables.links, ground.tables.storage.steady_level[:, -1]
+    flow = links.steady[:, -1]
+    fall, whole = (
+        np.bincount(links.source, v, len(depth)) for v in (flow * links.drive**2 * links.length, flow)
     )
+    return _quotient(fall**2, fall**2 + (_LEVEL_FALL * depth * whole) ** 2)
+
+
+def _lengths(ground: FineGround) -> PerPool:
+    """The long side of the rectangle that has the second moments of each pool's bed."""
+    pixels, parts = ground.pixels, ground.tables.parts
+    sums = np.zeros((5, parts.pools))
+    for index in _chunks((parts.store >= 0) & (parts.store < parts.pools)):
+        x, y = index % pixels.columns * pixels.dx, index // pixels.columns * pixels.dy
+        sums += [np.bincount(parts.store[index], v, parts.pools) for v in (x, y, x * x, y * y, x * y)]
+    x, y, xx, yy, xy = sums / ground.counts[: parts.pools]
+    xx, yy, xy = xx - x * x + pixels.dx**2 / 12, yy - y * y + pixels.dy**2 / 12, xy - x * y
+    return np.sqrt(12 * ((xx + yy) / 2 + np.hypot((xx - yy) / 2, xy)))
 
 
 def _faces(pixels: Pixels, index: Index, depth_at: Callable[[Index], Chosen]) -> Iterator[tuple[Any, ...]]:

@@ -16,24 +16,28 @@ from PIL import Image
 from jaxshed.report.page import render
 from jaxshed.results.datasets import map_unit_of, transform_of
 from jaxshed.results.plots import hillshade
+from jaxshed.results.styles import ramp_colours, rising_steps, round_steps
 
 MOST_PIXELS = 720
 """Along the longer side. A larger grid shows the greatest value of each block, so that channels survive."""
 MOST_FRAMES = 40
 MOST_BYTES = 4_000_000
 """For the frames of one group of maps."""
-_CLASSES = 8
 
 
 @dataclass(frozen=True)
 class Layer:
-    """One map, with values by (frame, row, column). Values under the first of `levels` are left clear."""
+    """One map, with values by (frame, row, column). Values under the first of `levels` are left clear.
+
+    `colours` is the name of a ramp, or a colour for each level. `names` stand for the levels in the key.
+    """
 
     title: str
     unit: str
     frames: np.ndarray
-    colours: str
+    colours: str | Sequence[str]
     levels: Sequence[float] | None = None
+    names: Sequence[str] | None = None
 
 
 class Basemap:
@@ -50,7 +54,7 @@ class Basemap:
         shade = hillshade(fields)[:: self._block, :: self._block]
         width = shade.shape[1] * self._block * transform.a
         height = shade.shape[0] * self._block * -transform.e
-        bar = max(length for length in _round_steps(width / 100, width) if length <= width / 3)
+        bar = max(length for length in round_steps(width / 100, width) if length <= width / 3)
         unit = map_unit_of(fields).symbol
         label = f"{bar / 1000:g} km" if unit == "m" and bar >= 1000 else f"{bar:,g} {unit}"
         self._layout = {
@@ -87,8 +91,14 @@ class Basemap:
                 break
             count = min(count - 1, count * MOST_BYTES // size)
         keys = [
-            [(f"{level:g}", matplotlib.colors.to_hex(colour)) for level, colour in zip(*scale, strict=True)]
-            for scale in scales
+            list(
+                zip(
+                    layer.names or map("{:g}".format, levels),
+                    map(matplotlib.colors.to_hex, colours),
+                    strict=True,
+                )
+            )
+            for layer, (levels, colours) in zip(layers, scales, strict=True)
         ]
         return render(
             "maps",
@@ -109,14 +119,9 @@ class Basemap:
 
 def _scale(layer: Layer) -> tuple[Sequence[float], np.ndarray]:
     """The lower edge and the colour of each class. By default they run 1, 2, 5 up to the greatest value."""
-    top = max(float(np.nanmax(layer.frames)), 1e-6)
-    levels = layer.levels or _round_steps(top / 1e4, top)[-_CLASSES:]
-    return levels, matplotlib.colormaps[layer.colours](np.linspace(0.15, 0.95, len(levels)))[:, :3]
-
-
-def _round_steps(low: float, high: float) -> list[float]:
-    powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
-    return [value for power in powers for digit in (1, 2, 5) if (value := float(f"{digit}e{power}")) <= high]
+    levels = layer.levels or rising_steps(float(np.nanmax(layer.frames)))
+    colours = ramp_colours(layer.colours, len(levels)) if isinstance(layer.colours, str) else layer.colours
+    return levels, matplotlib.colors.to_rgba_array(colours)[:, :3]
 
 
 def _png(classes: np.ndarray, colours: Any) -> str:

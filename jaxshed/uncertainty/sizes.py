@@ -8,6 +8,7 @@ from jaxshed.numerics.arrays import as_float
 from jaxshed.numerics.checkpointing import bytes_of, checkpoint_count
 from jaxshed.numerics.time_loop import buffer_lengths
 from jaxshed.physics.forcing.padding import forcing_bytes, padded
+from jaxshed.physics.hazard import Intensity
 from jaxshed.physics.model import Model
 from jaxshed.runtime.cache import cached_jit
 from jaxshed.runtime.memory import CHECKPOINTS, PLANES_PER_COLUMN, PLANES_PER_RUN, even_batch, how_many
@@ -30,6 +31,7 @@ class Sizes(NamedTuple):
     """All that decides the memory of a run. `errors` is the length of z, and `forcing` is in bytes.
 
     `stores`, `links` and the bytes of their `tables` are those of sub-grid terrain, and zero without it.
+    `measures` is the number of measures of the greatest flow that are kept for the hazard maps.
     """
 
     cells: int
@@ -43,6 +45,7 @@ class Sizes(NamedTuple):
     links: int = 0
     tables: int = 0
     has_soil_store: bool = False
+    measures: int = 0
 
     @classmethod
     def of(cls, model: Model, plan: Plan, errors: int = 0) -> "Sizes":
@@ -51,7 +54,8 @@ class Sizes(NamedTuple):
         subgrid = model.subgrid
         network = () if subgrid is None else (len(subgrid.area), len(subgrid.source), bytes_of(subgrid))
         return cls(*counts, as_float(0).itemsize, errors, forcing, *network)._replace(
-            has_soil_store=model.soil_store is not None
+            has_soil_store=model.soil_store is not None,
+            measures=len(jax.tree.leaves(Intensity.of(plan.hazard.scale, 0.0, 0.0))) if plan.hazard else 0,
         )
 
     @property
@@ -77,7 +81,14 @@ class Sizes(NamedTuple):
     @property
     def figures(self) -> Need:
         """`Outputs` without maps, as each column and each member that is kept has them."""
-        return Need(grid=self.plane + self.stores * self.itemsize, series=self.series)
+        greatest = 4 * self.measures * (self.stores or self.cells)
+        return Need(grid=self.plane + self.stores * self.itemsize + greatest, series=self.series)
+
+    @property
+    def extremes(self) -> int:
+        """What the hazard maps add to a state: the measures but depth, and two times."""
+        planes = self.measures and self.measures + (3 if self.stores else 1)
+        return planes * (self.stores or self.cells) * self.itemsize
 
     @property
     def outputs(self) -> Need:
@@ -87,11 +98,13 @@ class Sizes(NamedTuple):
     def column(self) -> Need:
         """One derivative, while it is carried forwards or backwards."""
         errors = 3 * self.errors * self.itemsize
-        return Need(grid=PLANES_PER_COLUMN * self.working, fields=errors, series=3 * self.series)
+        return Need(
+            grid=PLANES_PER_COLUMN * self.working + 2 * self.extremes, fields=errors, series=3 * self.series
+        )
 
     def saved(self, columns: int = 0) -> Need:
         """A finished simulation as a store takes it: the state, the series, and the maps in float32."""
-        state = Need(grid=_STATE_PLANES * self.working, series=self.series)
+        state = Need(grid=_STATE_PLANES * self.working + self.extremes, series=self.series)
         return (1 + columns) * state + Need(
             maps=(2 if columns else 1) * self.maps * self.map_planes * self.cells * 4
         )
@@ -109,7 +122,7 @@ class Sizes(NamedTuple):
         times, maps = buffer_lengths(self.times, self.maps, *rows)
         # A buffer with room to spare is copied when it is cut to length.
         return Need(
-            grid=PLANES_PER_RUN * self.working + self.tables,
+            grid=PLANES_PER_RUN * self.working + 2 * self.extremes + self.tables,
             series=rows[0] * (times + self.times * (times > self.times)),
             maps=rows[1] * (maps + self.maps * (maps > self.maps)),
             forcing=self.forcing,
@@ -135,7 +148,7 @@ class Sizes(NamedTuple):
 
     def adjoint(self, model: Model, plan: Plan, count: int = 1) -> Need:
         """One such pass, with its checkpoints. It keeps only the last map."""
-        size = cached_jit(_checkpoint_bytes)(plan.flood(padded(model)))
+        size = cached_jit(_checkpoint_bytes)(plan._replace(hazard=None).flood(padded(model)))
         stack = Need(["adjoint"], grid=size * checkpoint_count(size))
         return stack + self._replace(maps=1).run() + self.adjoint_batch(count) * self.column
 

@@ -6,6 +6,7 @@ from typing import Any
 from jaxshed.physics.variables import BALANCE
 from jaxshed.report.page import Section, cards, columns, notices, page, table
 from jaxshed.report.run.gauge_sections import conditioning
+from jaxshed.report.run.hazard_sections import buildings, hazard
 from jaxshed.report.run.map_sections import MapSheets, attribution, depth_maps, exceedance, saturation_maps
 from jaxshed.report.run.site_sections import hydrographs, scores
 from jaxshed.report.run.storm_section import storms
@@ -31,7 +32,10 @@ def run_page(results: Results) -> str:
         storms(results),
         conditioning(results),
         scores(summary),
-        *(section(results, maps) for section in (depth_maps, saturation_maps, exceedance, attribution)),
+        depth_maps(results, maps),
+        hazard(results, maps),
+        buildings(results),
+        *(section(results, maps) for section in (saturation_maps, exceedance, attribution)),
         water_balance(summary),
         settings(summary),
     ]
