@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxshed.numerics.arrays import divide, freeze, materialise
+from jaxshed.numerics.arrays import T, cast, divide, freeze, materialise
 from jaxshed.numerics.namespace import safe_sqrt
 from jaxshed.physics.hazard import Intensity
 from jaxshed.physics.stores import AbstractStores, Depths
@@ -71,11 +71,11 @@ class Hazard(eqx.Module):
         """`depths` and `span` are the stores' depths and the times at the two ends of the step."""
         (before, after), (start, end), deepest = depths, span, None
         # An explicit step may drain a cell by a discharge that it took from the depth at its start.
-        flowing = jnp.maximum(jnp.maximum(before, after), _FILM)
+        flowing = _single(jnp.maximum(jnp.maximum(before, after), _FILM))
         if self.streams is None:
             faces, widths = stores.face_maps(discharge), stores.model.grid.width
             squares = tuple((faces[d] * (1 / widths[d])) ** 2 for d in range(4))
-            depth_speed = materialise(lambda: safe_sqrt(total(squares)))
+            depth_speed = materialise(lambda: safe_sqrt(_single(total(squares))))
             now = self._intensity(after, depth_speed / flowing, depth_speed)
         else:
             own, deepest = materialise(self.streams.depths, stores, after)
@@ -92,5 +92,10 @@ class Hazard(eqx.Module):
         return Extremes(greatest, arrival, freeze(old.duration) + flooded, freeze(deepest))
 
     def _intensity(self, depth: Depths, speed: Depths, depth_speed: Depths) -> Intensity:
-        found = Intensity.of(self.scale, depth, speed, depth_speed)
+        found = Intensity.of(self.scale, *_single((depth, speed, depth_speed)))
         return dataclasses.replace(found, depth=None) if self.streams is None else found
+
+
+def _single(tree: T) -> T:
+    """No step reads the greatest flow, so it is kept in float32, which halves its cost."""
+    return cast(tree, jnp.float32)
