@@ -65,7 +65,7 @@ class PixelFlow:
             "height": np.where(is_pool, 0, pixels.bed[pixel] - tables.storage.bottom[pool]),
             "sloping": _sloping(tables, pixel),
             "sheet": np.where(is_pool, 0, _quotient(flow.sheet[pixel], ground.mean_sheet)),
-            "path": np.append(_pool_paths(ground, area) / area[:pools], _quotient(mean, leaving)[pools:]),
+            "path": np.append(_pool_paths(ground, area) / area[:pools], _quotient(mean, leaving / 2)[pools:]),
         }
 
     @classmethod
@@ -122,7 +122,10 @@ def _pool_paths(ground: FineGround, area: PerStore) -> PerPool:
     for index in _chunks(ground.tables.flow.slot >= 0):
         flow = _unit_discharge(pixels, index, lambda at: _pooled(ground, at, -1))
         moment += np.bincount(parts.pool[index], flow * pixels.dx * pixels.dy, parts.pools)
-    path = _quotient(moment, np.sqrt(np.bincount(links.source, links.steady[:, -1] ** 2.0, parts.pools)))
+    squares, within = links.steady[:, -1].astype(float) ** 2, links.target >= 0
+    leaving = np.bincount(links.source, squares, parts.pools)
+    arriving = np.minimum(np.bincount(links.target[within], squares[within], parts.pools), leaving)
+    path = _quotient(moment, (np.sqrt(leaving) + np.sqrt(arriving)) / 2)
     side = max(np.diff(ground.cells.rows).max() * pixels.dy, np.diff(ground.cells.columns).max() * pixels.dx)
     square = np.sqrt(area[: parts.pools])
     steepness = _steepness(ground) * (path <= _LONGEST_PATH * side)

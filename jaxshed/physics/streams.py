@@ -1,6 +1,8 @@
 """The depth and speed of the water itself in a store of sub-grid terrain, which covers only part of it.
 
 Water that takes the time V / Q to pass through a store, along a path of length L, has the mean speed Q L / V.
+Q is the mean of what leaves the store and what comes from other pools, each as the root of the sum of the
+squares of its links' flows. No more counts as arriving than leaves, or a nearly dry pool would have any speed.
 """
 
 import equinox as eqx
@@ -11,7 +13,7 @@ from jaxshed.numerics.arrays import ramp
 from jaxshed.numerics.namespace import safe_sqrt
 from jaxshed.physics.stores import AbstractStores
 from jaxshed.terrain.grid import Faces
-from jaxshed.terrain.subgrid.network import Stores, take
+from jaxshed.terrain.subgrid.network import Stores, add_up, take
 
 
 class Streams(eqx.Module):
@@ -19,7 +21,7 @@ class Streams(eqx.Module):
 
     Attributes:
         pool, height, sloping, sheet: Of that pixel, as in `Probes`.
-        path: L over the store's area, where Q is the root of the sum of the squares of its links' flows.
+        path: L over the store's area.
     """
 
     pool: Int[Array, " stores"]
@@ -41,4 +43,11 @@ class Streams(eqx.Module):
 
     def unit_discharge(self, stores: AbstractStores, discharge: Faces) -> Stores:
         """The mean over each store's area, in m²/s."""
-        return self.path * safe_sqrt(stores.leaving(tuple(flow**2 for flow in discharge)))
+        subgrid, squares = stores.model.subgrid, tuple(flow**2 for flow in discharge)
+        assert subgrid is not None
+        between = slice(2 * subgrid.pairs)
+        leaving, arriving = (
+            stores.leaving(squares),
+            add_up(squares[0][between], subgrid.target[between], len(self.path)),
+        )
+        return self.path * (safe_sqrt(leaving) + safe_sqrt(jnp.minimum(arriving, leaving))) / 2

@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from rasterio.errors import RasterioError
@@ -146,9 +147,9 @@ def _maps(results: Results) -> dict[str, xr.DataArray]:
 def _read_buildings(path: Path, summary: Mapping[str, Any]) -> pd.DataFrame | None:
     """None, with a warning, if the table is gone or is not this run's. No other file holds its values."""
     with contextlib.suppress(OSError, ValueError, KeyError):
-        table = pd.read_csv(path, dtype={"name": str}, keep_default_na=False, float_precision="round_trip")
+        table = pd.read_csv(path, dtype={"name": str}, keep_default_na=False)
         found = buildings_summary(table, summary["hazard"]["flood_depth_m"])
-        if found == summary["hazard"]["buildings"]:
+        if np.allclose(list(found.values()), [summary["hazard"]["buildings"][key] for key in found]):
             return table.assign(name=table["name"].str.replace(r"^'(?=\s*[=+\-@]|[\t\r])", "", regex=True))
     warnings.warn(f"{path} is missing or is no longer as saved, and is left out.", stacklevel=3)
     return None

@@ -59,6 +59,7 @@ def test_overviews_and_statistics_go_with_their_rasters_and_styles_stay(folder):
         (folder / name).write_text("")
     save_results(small_results(*PLAIN), folder)
     written = [CHECKSUMS, "report.html", "summary.json", "state.npz", "series.csv", "series.nc", "fields.nc"]
+    written += [f"{name}.{kind}" for name in ("max_speed", "max_level", "hazard") for kind in ("tif", "qml")]
     assert set(content(folder)) == {"max_depth.tif", *written, *mine}
 
 

@@ -33,6 +33,8 @@ FINE_FILES = {
     "exceedance_0.02m_fine.tif",
     "exceedance_0.1m_fine.tif",
     "model_elevation_fine.tif",
+    "max_speed_fine.tif",
+    "hazard_fine.tif",
 }
 
 
