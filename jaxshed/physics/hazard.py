@@ -94,4 +94,4 @@ def margins(scale: str, flow: Intensity) -> np.ndarray:
 
 
 def hazard_class(scale: str, flow: Intensity) -> np.ndarray:
-    return np.sum(margins(scale, flow) > 1, 0, np.uint8)
+    return np.asarray(np.sum(margins(scale, flow) > 1, 0), np.uint8)

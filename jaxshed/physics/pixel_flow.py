@@ -7,6 +7,7 @@ all over the pool as the water deepens beyond that flow or is backed up level.
 
 import weakref
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -94,7 +95,7 @@ class PoolSpeeds:
         passed, conveyed = np.zeros((2, len(state)))
         for index in _chunks(slot >= 0):
             states = self._state[pool[index]]
-            flow = _unit_discharge(ground.pixels, index, lambda at, s=states: _pooled(ground, at, s))
+            flow = _unit_discharge(ground.pixels, index, partial(_pooled, ground, state=states))
             conveyance = _pooled(ground, index, states) ** (5 / 3) / _manning(ground.pixels, index)
             self._mobility[slot[index]] = _quotient(flow, conveyance)
             passed += np.bincount(pool[index], flow, len(state))
@@ -120,7 +121,7 @@ def _pool_paths(ground: FineGround, area: PerStore) -> PerPool:
     pixels, links, parts = ground.pixels, ground.tables.links, ground.tables.parts
     moment = np.zeros(parts.pools)
     for index in _chunks(ground.tables.flow.slot >= 0):
-        flow = _unit_discharge(pixels, index, lambda at: _pooled(ground, at, -1))
+        flow = _unit_discharge(pixels, index, partial(_pooled, ground, state=-1))
         moment += np.bincount(parts.pool[index], flow * pixels.dx * pixels.dy, parts.pools)
     squares, within = links.steady[:, -1].astype(float) ** 2, links.target >= 0
     leaving = np.bincount(links.source, squares, parts.pools)

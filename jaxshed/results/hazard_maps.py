@@ -35,8 +35,9 @@ class HazardResults(NamedTuple):
 
 
 def hazard_results(case: Case, estimate: Estimate) -> HazardResults:
+    fine: dict[str, bytes] = {}
     if case._fine is None:
-        (cells, walls), fine = on_flat_cells(case, estimate), {}
+        cells, walls = on_flat_cells(case, estimate)
         classes = hazard_class(case.hazard, cells.mean)[np.isfinite(case.bed).ravel()]
         counts = np.bincount(classes, minlength=1 + len(SCALES[case.hazard]))
     else:
@@ -111,6 +112,7 @@ def _fields(case: Case, estimate: Estimate, cells: FlowStatistics) -> xr.Dataset
 def _flood_times(case: Case, estimate: Estimate) -> dict[str, np.ndarray]:
     """Of the nominal run, or the one that gauges have corrected. A cell takes the worst of its stores."""
     extremes, subgrid = getattr(estimate, "run", estimate.nominal).state.extremes, case.model.subgrid
+    assert extremes is not None
     end = float(case.times[-1])
     arrival, duration = (np.clip(np.ravel(times), 0, end) for times in (extremes.arrival, extremes.duration))
     if subgrid is not None:

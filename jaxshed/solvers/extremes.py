@@ -80,7 +80,8 @@ class Hazard(eqx.Module):
         else:
             own, deepest = materialise(self.streams.depths, stores, after)
             speed = self.streams.unit_discharge(stores, discharge) / flowing
-            now, before, after = self._intensity(own, speed, own * speed), old.deepest, freeze(deepest)
+            assert old.deepest is not None
+            now, before, after = self._intensity(own, speed, own * speed), old.deepest, deepest
         greatest = jax.tree.map(lambda new, most: jnp.where(new > most, new, most), now, old.greatest)
         # The depth is taken to change steadily within the step.
         before, after = freeze((before - self.flood_depth, after - self.flood_depth))

@@ -64,7 +64,7 @@ class Flood(AbstractProcess):
             soil=begin_soil(stores, infiltration),
             evaporated=None if model.evaporation is None else KahanSum.of(zero),
             time_lost=zero if single and model.is_continuous else None,
-            extremes=self.hazard and self.hazard.begin(stores, depth, time),
+            extremes=None if self.hazard is None else self.hazard.begin(stores, depth, time),
         )
 
     def time_lost(self, state: State) -> Array | float:

@@ -116,5 +116,5 @@ def from_moments(
     chances = Partial(exceedance, quantiles("max_depth")), Partial(exceedance, quantiles("peak"))
     stored = None if mean.max_stored is None else quantiles("max_stored")
     greatest = mean.greatest and Partial(_each_quantile, quantile, mean.greatest, std.greatest)
-    kept: dict[str, Any] = {"stored_quantiles": stored, "greatest_quantiles": greatest}
-    return Estimate(nominal, mean, std, lower, upper, *chances, **kept, **rest)
+    rest |= {"stored_quantiles": stored, "greatest_quantiles": greatest}
+    return Estimate(nominal, mean, std, lower, upper, *chances, **rest)

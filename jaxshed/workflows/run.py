@@ -98,7 +98,7 @@ def assemble(case: Case, estimate: Estimate, timing: Timing) -> Results:
         else:
             levels = depth_levels(case, estimate, pixel_depths(case, estimate.upper.max_stored))
         fields, buildings = fields_dataset(case, estimate, levels), None
-        fine = case._fine and draw_fine_maps(case, estimate, levels)
+        fine = None if case._fine is None else draw_fine_maps(case, estimate, levels)
         if estimate.mean.greatest is not None:
             maps, summary["hazard"], buildings, files = hazard_results(case, estimate)
             fields, fine = fields.assign(maps), fine and replace(fine, files={**fine.files, **files})

@@ -69,7 +69,8 @@ def validate(
                 'coefficient of variation, such as rain = 0.25, and a method other than "none".'
             )
         with progress_bar(progress, end, "Propagating") as advance, timed() as propagating:
-            options = propagation_options(case, advance) | {"hazard": None}
+            options = propagation_options(case, advance)
+            del options["hazard"]
             estimate = jax.block_until_ready(propagate(case.model, case.uncertainty, case.times, **options))
         plan = make_plan(case.model, case.times, case.solver, case.cells, case.map_times)
         # Monte Carlo is not scored against its own members.

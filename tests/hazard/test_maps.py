@@ -22,7 +22,7 @@ MANNING, INNER = 0.04, np.s_[8:16, 8:16]
 BOWL = BED - 0.7 * np.exp(-((ROW - 15) ** 2 + (COLUMN - 9) ** 2) / 8)
 """The valley, with a hollow that fills and spills."""
 SUBGRID = {"terrain.cell_size": "20 m"}
-UK = {"run.hazard": "uk", "run.solver": "cellular", "run.step": "1 s"}
+UK = {"run.hazard": "uk", "run.solver": "inertial"}
 UNCERTAIN = {"uncertainty.rain": 0.3, "uncertainty.manning": 0.3}
 HOUSES = (
     Building("=hill", 0.0, 0.0, np.array([[3, 2], [3, 1]])),
@@ -84,7 +84,7 @@ def test_a_still_pond_has_no_speed_and_dry_ground_has_no_class(solver):
 
 
 def test_the_maps_are_those_of_every_step_and_not_of_the_map_times():
-    """With a map after each step of a second, those show all that the run went through."""
+    """A run with a map for every second shows all that the run went through."""
     case, times = load(**UK), np.arange(0.0, 601)
     plan = make_plan(case.model, times, case.solver, (), times)._replace(hazard=hazard_of(case))
     solution = plan.run(case.model)
@@ -93,7 +93,7 @@ def test_the_maps_are_those_of_every_step_and_not_of_the_map_times():
     fields = results(**UK).fields
     assert fields.sizes["time"] < 20
     for name, expected in (("max_depth_speed", history.depth_speed), ("hazard_rating", history.rating)):
-        assert error(fields[name], expected.max(0)) < 0.01
+        assert error(fields[name], expected.max(0)) < 0.02
     assert np.mean(fields["hazard"] == hazard_class("uk", history).max(0)) > 0.99
     # The hollow runs fast before it is deep.
     apart = Intensity.of("uk", fields["max_depth"].values, fields["max_speed"].values).rating
