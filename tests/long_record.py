@@ -78,7 +78,7 @@ def made_up(case, depths, cv=0.0):
     planes = np.broadcast_to(planes, (len(planes), *case.bed.shape))
     maps = Maps(planes / 100, planes, np.stack([planes] * 4, 1), planes)
     balance = WaterBalance(*np.array([1000.0, 0, 0, 0, 900, 500, 10, 300, 400, 590]))
-    state = SimpleNamespace(steps=1, max_depth=maps.depth.max(0))
+    state = SimpleNamespace(extremes=None, steps=1, max_depth=maps.depth.max(0))
     nominal = Solution(case.times, case.map_times, series, maps, balance, state)
     mean = Outputs.of(nominal)
     std = replace(jax.tree.map(lambda values: cv * values, mean), peak_time=np.full(2, cv * 3600))

@@ -58,7 +58,7 @@ def _run_id(estimate: Estimate) -> str:
 
 def draw_fine_maps(case: Case, estimate: Estimate, levels: Sequence[float]) -> FineMaps:
     pixels, quantiles = case.domain.pixels, estimate.stored_quantiles
-    assert pixels is not None and quantiles is not None
+    assert pixels is not None and case._fine is not None and quantiles is not None
     frame, has_band = pixels.frame, estimate.method != "none"
     names = ["elevation", "max_depth", *["max_depth_std"] * has_band]
     about = {file_name(name): attributes(name) for name in names}
@@ -67,7 +67,7 @@ def draw_fine_maps(case: Case, estimate: Estimate, levels: Sequence[float]) -> F
     with rasterio.Env(GDAL_CACHEMAX=GDAL_CACHE):
         files = {name: fine_file(frame) for name in about}
         for rows, *depths in zip(strips(frame.shape), *floods, strict=True):
-            bed = pixels.terrain.bed[rows]
+            bed = case._fine.pixels.bed.reshape(frame.shape)[rows]
             inside = np.isfinite(bed)
             mean, *rest = _statistics(finite([depth[inside] for depth in depths], "fine map"), levels)
             for file, values in zip(files.values(), [bed[inside], mean, *map(rounded, rest)], strict=True):

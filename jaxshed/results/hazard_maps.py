@@ -42,12 +42,13 @@ def hazard_results(case: Case, estimate: Estimate) -> HazardResults:
         counts = np.bincount(classes, minlength=1 + len(SCALES[case.hazard]))
     else:
         cells, walls, fine, counts = _with_fine_maps(case, estimate)
+    area = float(np.prod(case.domain.finest.frame.cell_size))
     summary: dict[str, Any] = {
         "scale": case.hazard,
         "flood_depth_m": case.flood_depth,
         "classes": [
-            {"name": each.name, "meaning": each.meaning, "area_km2": case.area * share / 1e6}
-            for each, share in zip(SCALES[case.hazard], (counts[1:] / counts.sum()).tolist(), strict=True)
+            {"name": each.name, "meaning": each.meaning, "area_km2": count * area / 1e6}
+            for each, count in zip(SCALES[case.hazard], counts[1:].tolist(), strict=True)
         ],
     }
     buildings = _buildings(case, walls) if case.buildings else None
@@ -59,8 +60,8 @@ def hazard_results(case: Case, estimate: Estimate) -> HazardResults:
 def _with_fine_maps(case: Case, estimate: Estimate) -> tuple[Any, Any, dict[str, bytes], np.ndarray]:
     """Also the files of the maps on pixels, and the number of pixels in each class."""
     pixels, counts = case.domain.pixels, np.zeros(1 + len(SCALES[case.hazard]), int)
-    assert pixels is not None
-    frame, bed = pixels.frame, pixels.terrain.bed
+    assert pixels is not None and case._fine is not None
+    frame, bed = pixels.frame, case._fine.pixels.bed.reshape(case._fine.shape)
 
     def keep(rows: slice, flow: Intensity) -> None:
         inside, classes = np.isfinite(bed[rows]), hazard_class(case.hazard, flow)

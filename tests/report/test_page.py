@@ -32,6 +32,7 @@ def test_the_answer_comes_first_and_hover_gives_the_values(show):
         "At the outlet",
         "Hydrographs",
         "Maps",
+        "Hazard",
         "Exceedance",
         "Where the uncertainty comes from",
         "Water balance",
@@ -92,11 +93,11 @@ def test_a_large_grid_of_noise_stays_under_10_mb():
     noise = {
         name: (field.dims, random.random([sizes[d] for d in field.dims], np.float32) ** 6)
         for name, field in results.fields.data_vars.items()
-        if name.startswith(("depth", "max_depth", "exceedance", "elevation"))
+        if name.startswith(("depth", "max_", "exceedance", "elevation", "hazard", "arrival", "flood"))
     }
     coordinates = {
         "time": 60.0 * np.arange(24),
-        **{name: results.fields[name] for name in ("level", "source")},
+        **{name: results.fields[name] for name in ("level", "source", "hazard_class")},
     }
     fields = xr.Dataset(noise | {"crs": results.fields["crs"]}, coordinates)
     text = run_page(replace(results, fields=fields))

@@ -90,7 +90,11 @@ def test_results_load_back_unchanged(folder):
 def test_a_plain_run_has_no_spread_and_clears_the_maps_of_an_earlier_one(tmp_path):
     save_results(small_results(), tmp_path)
     save_results(small_results(*PLAIN), tmp_path)
-    assert [path.name for path in tmp_path.glob("*.tif")] == ["max_depth.tif"]
+    assert {path.name for path in tmp_path.glob("*.[tq][im][fl]")} == {
+        f"{name}.{kind}"
+        for name in ("max_depth", "max_speed", "max_level", "hazard")
+        for kind in ("tif", "qml")
+    }
     table = pd.read_csv(tmp_path / "series.csv")
     assert (table["std"] == 0).all()
     assert table["nominal"].equals(table["upper"])

@@ -39,7 +39,7 @@ def content(folder):
 
 
 def test_overviews_and_statistics_go_with_their_rasters_and_styles_stay(folder):
-    exceedance = next(folder.glob("exceedance_*")).name
+    exceedance = next(folder.glob("exceedance_*.tif")).name
     with rasterio.Env(TIFF_USE_OVR=True), rasterio.open(folder / "max_depth.tif", "r+") as raster:
         raster.build_overviews([2])
     with rasterio.open(folder / "max_depth.tif") as raster:
@@ -64,7 +64,7 @@ def test_overviews_and_statistics_go_with_their_rasters_and_styles_stay(folder):
 
 
 def test_a_raster_with_overviews_built_into_it_loads_and_is_kept_by_the_next_run(folder):
-    touched = ["max_depth.tif", next(folder.glob("exceedance_*")).name]
+    touched = ["max_depth.tif", next(folder.glob("exceedance_*.tif")).name]
     for name in touched:
         with rasterio.open(folder / name, "r+") as raster:
             raster.build_overviews([2])
@@ -80,7 +80,7 @@ def test_a_raster_with_overviews_built_into_it_loads_and_is_kept_by_the_next_run
 
 def test_a_copy_without_hidden_files_and_files_of_like_names_block_nothing(folder):
     shutil.rmtree(folder / ".jaxshed")
-    shutil.copy(next(folder.glob("exceedance_*")), folder / "exceedance_before_the_dam.tif")
+    shutil.copy(next(folder.glob("exceedance_*.tif")), folder / "exceedance_before_the_dam.tif")
     mine = ["exceedance_notes_m.tif", "exceedance_7m.tif", "series (1).csv", "~$series.csv"]
     for name in mine:
         (folder / name).write_text("mine")
@@ -133,7 +133,7 @@ def test_a_file_of_another_run_is_noticed(saved, folder, name, has_checksums):
 def test_a_page_or_a_map_left_by_another_run_gets_a_warning(saved, folder, tmp_path):
     save_results(small_results(*PLAIN), tmp_path / "plain")
     shutil.copytree(tmp_path / "plain", folder, dirs_exist_ok=True)
-    with pytest.warns(UserWarning, match=r"another run: max_depth_std\.tif, exceedance_"):
+    with pytest.warns(UserWarning, match=r"another run: max_depth_std\.tif, max_speed_std\.tif, exc"):
         load_results(folder)
     shutil.copy(saved / "first" / "report.html", tmp_path / "plain")
     with pytest.warns(UserWarning, match=r"report\.html changed"):

@@ -142,6 +142,8 @@ def test_the_maps_outlast_their_folder_and_leave_with_their_run(tmp_path):
     assert {path.name for path in first.glob("*_fine.tif")} == {
         "max_depth_fine.tif",
         "model_elevation_fine.tif",
+        "max_speed_fine.tif",
+        "hazard_fine.tif",
     }
     jaxshed.save_results(small_results(*PLAIN), first)
     assert not list(first.glob("*_fine.tif")) and jaxshed.load_results(first).fine is None

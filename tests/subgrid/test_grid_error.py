@@ -18,7 +18,7 @@ def widened(case, balance):
     plane = np.ones((1, *case.bed.shape))
     series = Series(flow, flow, flow, flow.cumsum(0), np.linspace(0.5, 1, len(flow))[:, None])
     maps = Maps(plane, plane, np.stack([plane] * 4, 1), plane)
-    state = SimpleNamespace(max_depth=np.full(len(case.model.subgrid.area), 0.01))
+    state = SimpleNamespace(extremes=None, max_depth=np.full(len(case.model.subgrid.area), 0.01))
     nominal = Solution(case.times, case.times[-1:], series, maps, balance, state, plane[0])
     mean = Outputs.of(nominal)
     exact = from_moments(
