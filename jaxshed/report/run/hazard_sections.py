@@ -68,7 +68,12 @@ def buildings(results: Results) -> Section:
     if count > len(worst):
         note += f" These are the {len(worst)} with the deepest, and buildings.csv has them all."
     note += " Depths are above the ground outside, and not above the floor."
-    return Section("Buildings", [note, table(list(columns), list(zip(*columns.values(), strict=True)))])
+    # On a phone the table scrolls, rather than break a figure over lines.
+    rows = [
+        [name, *(cell.replace(" ", "\u00a0") for cell in rest)]
+        for name, *rest in zip(*columns.values(), strict=True)
+    ]
+    return Section("Buildings", [note, table(list(columns), rows)])
 
 
 def _class_table(about: Mapping[str, Any], area: float) -> str:
