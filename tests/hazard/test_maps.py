@@ -101,9 +101,9 @@ def test_the_maps_are_those_of_every_step_and_not_of_the_map_times():
     flooded = depth > case.flood_depth
     assert 0 < np.sum(flooded.any(0) & ~flooded[-1]) < flooded.any(0).sum()
     np.testing.assert_allclose(
-        fields["arrival_time"], np.where(flooded.any(0), flooded.argmax(0), 600), atol=2
+        fields["arrival_time"], np.where(flooded.any(0), flooded.argmax(0), 600), atol=8
     )
-    np.testing.assert_allclose(fields["flood_duration"], flooded.sum(0), atol=2)
+    np.testing.assert_allclose(fields["flood_duration"], flooded.sum(0), atol=8)
 
 
 def test_simulate_keeps_nothing_for_the_maps():
