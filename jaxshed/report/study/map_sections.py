@@ -9,7 +9,7 @@ from jaxshed.results.plots import colour_map
 from jaxshed.results.study.files import DURATION_COLOURS, JUST_UNDER, probability_steps
 from jaxshed.results.study.maps import PROBABILITY, map_name, pooled
 from jaxshed.results.study.study import Study
-from jaxshed.results.styles import rising_steps
+from jaxshed.results.styles import CLASS_COLOURS, rising_steps
 from jaxshed.results.text import band_name, number
 
 _SHOWN = 0.1
@@ -68,12 +68,14 @@ def _depths(study: Study, sheets: _Sheets) -> Section:
 
 
 def _hazard(study: Study, sheets: _Sheets) -> Section:
-    classes = SCALES[study.summary["hazard_scale"]]
+    scale = study.summary["hazard_scale"]
+    classes, colours = SCALES[scale], CLASS_COLOURS[scale]
+    names, levels = [each.name for each in classes], range(1, 1 + len(classes))
     layers = [
-        Layer("Hazard class", "", sheets.frames("hazard"), "YlOrRd", range(1, 1 + len(classes))),
+        Layer("Hazard class", "", sheets.frames("hazard"), colours, levels, names),
         Layer("Greatest speed", "m/s", sheets.frames("max_speed"), colour_map("max_speed")),
     ]
-    key = " ".join(f"{index} ({each.name}): {each.meaning}." for index, each in enumerate(classes, 1))
+    key = " ".join(f"{each.name}: {each.meaning}." for each in classes)
     return Section("Hazard", [sheets.finest.draw(layers, *sheets.slider), key])
 
 
