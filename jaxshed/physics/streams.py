@@ -2,7 +2,7 @@
 
 Water that takes the time V / Q to pass through a store, along a path of length L, has the mean speed Q L / V.
 Q is the mean of what leaves the store and what comes from other pools, each as the root of the sum of the
-squares of its links' flows. No more counts as arriving than leaves, or a nearly dry pool would have any speed.
+squares of its links' flows. No more counts as arriving than leaves, lest a nearly dry pool have any speed.
 """
 
 import equinox as eqx
