@@ -44,12 +44,14 @@ plugins:
 nav:
   - index.md
   - tutorial.md
+  - road-crossing.md
   - hydropol2d.md
   - Using it:
       - command-line.md
       - case-file.md
       - inputs.md
       - terrain.md
+      - structures.md
       - subgrid.md
       - wet-ground.md
       - tables.md
@@ -57,6 +59,8 @@ nav:
       - rain-grids.md
       - evaporation.md
       - results.md
+      - hazard.md
+      - study.md
       - uncertainty.md
       - calibration.md
       - model-error.md
@@ -68,6 +72,7 @@ nav:
   - Accuracy and speed:
       - evidence.md
       - validation.md
+      - flood-tests.md
       - performance.md
       - memory.md
       - limits.md

@@ -19,7 +19,7 @@ from jaxshed.uncertainty.space import ErrorSpace
 
 jax.config.update("jax_enable_x64", True)
 CASES = Path(os.environ.get("JAXSHED_DATA", ""), "cases")
-CELLS = {"2 m": {}, "8 m, sub-grid": {"terrain.cell_size": "8 m"}}
+CELLS = {"8 m, sub-grid": {"terrain.cell_size": "8 m"}, "2 m": {}}
 CREST = 103.9
 KERB = {"weir": [{"name": "kerb", "along": [[500000, 4000050], [500062, 4000050]], "crest": f"{CREST} m"}]}
 """On the downstream edge of the road, 0.2 m above it."""
@@ -64,21 +64,20 @@ def laws():
 
 
 def derivatives():
-    """Differences repeat the default's tolerance on the step, and solve each step tightly."""
+    """Under step control a change of the design moves the steps, so differences must be wide to see past it."""
     for label, cells in CELLS.items():
-        case, design = crossing(cells, KERB, wave(7)), jnp.array([1.0, 0.2, CREST])
+        case, design = crossing(cells, KERB, wave(7), {"run.duration": "1 h"}), jnp.array([1.0, 0.2, CREST])
 
         def peak(design, solver, case=case):
             model = case.model.with_culvert("road", diameter=design[0], blockage=design[1])
             return flood(case, model.with_weir("kerb", crest=design[2]), solver).series.discharge[:, 0].max()
 
-        for name, solver in {"default": case.solver, "a step of 10 s": Implicit(step=10.0)}.items():
+        trials = {"a step of 20 s": (Implicit(step=20.0, order=2), 1e-4), "default": (case.solver, 0.02)}
+        for name, (solver, size) in trials.items():
             found = jax.grad(peak)(design, solver)
-            for size in (1e-3, 1e-5):
-                steps = size * np.eye(3)
-                moved = [peak(design + step, solver) - peak(design - step, solver) for step in steps]
-                errors = ", ".join(f"{error:+.4%}" for error in found / (np.array(moved) / (2 * size)) - 1)
-                print(f"{label}, {name}: {np.round(found, 4)}; against ±{size:g}: {errors}", flush=True)
+            moved = [peak(design + step, solver) - peak(design - step, solver) for step in size * np.eye(3)]
+            errors = ", ".join(f"{error:+.4%}" for error in found / (np.array(moved) / (2 * size)) - 1)
+            print(f"{label}, {name}: {np.round(found, 4)}; against ±{size:g}: {errors}", flush=True)
 
 
 def bands():
@@ -101,7 +100,7 @@ def bands():
 
 
 def cost(pairs=5):
-    """The culverts are 90 m long, and lead on from the 200 cells that drain most among 5,000 drawn at random."""
+    """The culverts lead three cells downstream, from the 200 that drain most of 5,000 random cells."""
     plain = load_case(CASES / "tombstone.toml")
     drained, drainage = plain.domain.terrain.drained, plain.domain.terrain.drainage()
     inlets = np.random.default_rng(0).choice(np.flatnonzero(np.isfinite(plain.bed)), 5000, replace=False)

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from rasterio.crs import CRS
 
     from jaxshed.case.sections.domain import Domain
+    from jaxshed.case.sections.structures.buildings import Building
     from jaxshed.case.settings import Settings
     from jaxshed.io.clock import Clock
     from jaxshed.physics.model import Model
@@ -71,19 +72,6 @@ class Site:
     moved: float = 0.0
     along: tuple[Float[np.ndarray, "points 2"], ...] = field(default=(), kw_only=True)
     is_culvert: bool = field(default=False, kw_only=True)
-
-
-@dataclass(frozen=True, eq=False)
-class Building:
-    """`x` and `y` are the middle of its footprint, in the coordinates of the model grid.
-
-    `beside` holds the (row, column) of the ground round its walls, on `Domain.finest`. It is never empty.
-    """
-
-    name: str
-    x: float
-    y: float
-    beside: Int[np.ndarray, "places 2"]
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,7 +30,7 @@ _SPLIT_LEG_SECONDS = 60.0
 """Longer, because a split grid is copied to its devices and back in every leg."""
 _FIRST_LEG_BYTES = 2**24
 """The size of a member's state, times the output times in its first leg."""
-_FEWEST_TIMES, _FEWEST_MAPS = 1024, 16
+FEWEST_TIMES, _FEWEST_MAPS = 1024, 16
 
 
 def march(
@@ -85,7 +85,7 @@ def _padded(process: AbstractProcess, state: Any, times: Times, map_times: Times
 def buffer_lengths(times: int, maps: int, time_bytes: int, map_bytes: int) -> tuple[int, int]:
     """How many output times and maps the loop makes room for, given the size of one of each."""
     return (
-        affordable(times, bucket(times, _FEWEST_TIMES), time_bytes),
+        affordable(times, bucket(times, FEWEST_TIMES), time_bytes),
         affordable(maps, 1 if maps == 1 else bucket(maps, _FEWEST_MAPS), map_bytes),
     )
 

@@ -63,7 +63,7 @@ def site_figures(
     """
     highest = series.discharge.argmax(0)[None]
     peak = jnp.take_along_axis(series.discharge, highest, 0)[0]
-    top = divide(series.discharge, peak) ** _PEAK_SHARPNESS
+    top = divide(jnp.where(series.discharge < 0, 0, series.discharge), peak) ** _PEAK_SHARPNESS
     if continuous:
         flood = jnp.cumsum(series.discharge < peak / 2, 0)
         top = jnp.where(flood == jnp.take_along_axis(flood, highest, 0), top, 0)

@@ -148,7 +148,7 @@ def _curve_error(
     def change(lag: float) -> np.ndarray:
         return np.array([np.interp(times + side * lag, times, values) - values for side in (1, -1)])
 
-    values = np.maximum(values, 0)
+    values = np.abs(values)
     # In a long record, each flood is measured against its own peak.
     reach = min(int(4 * width * (len(times) - 1) / times[-1]), len(times))
     peak = maximum_filter1d(values, 2 * reach + 1, mode="nearest")

@@ -1,4 +1,4 @@
-"""Bands and probabilities from a mean and a standard deviation, for quantities that cannot be negative."""
+"""Bands and probabilities from a mean and a standard deviation, for quantities that are seldom negative."""
 
 from collections.abc import Callable
 from typing import Any
@@ -16,12 +16,20 @@ from jaxshed.uncertainty.estimate import Estimate, Outputs, Quantiles
 Quantile = Callable[[AnyArray, AnyArray, float], AnyArray]
 SCORES = np.linspace(-4, 4, 33)
 """The normal scores at which quantiles are taken, to read probabilities from."""
+_BACKWARDS = -1e-9
+"""Rounding takes no depth or flow below this."""
 
 
 def ratio(numerator: Any, denominator: Any) -> np.ndarray:
     """A quotient that is zero where the denominator is not positive."""
     positive = array_namespace(denominator).asarray(denominator) > np.finfo(np.float32).tiny
     return divide_where(positive, numerator, denominator)
+
+
+def least(value: Any) -> AnyArray:
+    """Where a band around `value` is cut off: at zero, unless water runs backwards over a line or in a culvert."""
+    xp = array_namespace(value)
+    return xp.where(value < _BACKWARDS, -np.inf, xp.zeros_like(value))
 
 
 def _normal(mean: AnyArray, std: AnyArray, score: float) -> AnyArray:
@@ -66,13 +74,16 @@ def interval(mean: Any, std: Any, level: float = 0.95, family: str = "normal") -
     """The lower and upper ends of a central band, cut off at zero, for arrays or trees of them.
 
     "log-normal" has the given moments. "truncated-normal" is the normal with them, given that it is positive.
-    "distribution-free" holds at least `level` of any distribution.
+    "distribution-free" holds at least `level` of any distribution. A negative mean, which is that of a flow
+    that runs backwards, has a symmetric band that is not cut off.
     """
-    score = score_of(level, family)
+    score, signed = score_of(level, family), family if family == "distribution-free" else "normal"
 
     def end(score: float) -> Any:
         def cut_off(mean: Any, std: Any) -> AnyArray:
-            return array_namespace(mean, std).maximum(_quantile(FAMILIES[family], mean, std, score), 0)
+            xp, found = array_namespace(mean, std), _quantile(FAMILIES[family], mean, std, score)
+            mean, std = xp.asarray(mean), xp.asarray(std)
+            return xp.where(mean < _BACKWARDS, FAMILIES[signed](mean, std, score), xp.maximum(found, 0))
 
         return jax.tree.map(cut_off, mean, std)
 

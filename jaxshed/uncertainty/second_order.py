@@ -27,7 +27,7 @@ from jaxshed.uncertainty.axes import lasting_axes, runs_off
 from jaxshed.uncertainty.correlation import Vector
 from jaxshed.uncertainty.ensemble import Member, run_members
 from jaxshed.uncertainty.estimate import Estimate, Outputs
-from jaxshed.uncertainty.intervals import exceedance, from_moments, ratio, score_of
+from jaxshed.uncertainty.intervals import exceedance, from_moments, least, ratio, score_of
 from jaxshed.uncertainty.linear.covariance_factor import CovarianceFactor, wetter
 from jaxshed.uncertainty.linear.first_order import WET_DEPTH, Linearisation, batch_size, first_order
 from jaxshed.uncertainty.space import ErrorSpace
@@ -245,9 +245,10 @@ class _Surface:
 
     def __init__(self, values: Sequence[np.ndarray], shift: np.ndarray, spread: np.ndarray) -> None:
         self.values, self.shift, self.spread = values, shift, spread
+        self.least = least(functools.reduce(np.minimum, values))
 
     def mean(self) -> np.ndarray:
-        return np.maximum(self._average() + self.shift, 0)
+        return np.maximum(self._average() + self.shift, self.least)
 
     def std(self) -> np.ndarray:
         average = self._average()
@@ -260,12 +261,17 @@ class _Surface:
         centre, ends = self.values[len(_NODES) // 2], (self._at(score), self._at(-score))
         if score >= 0:
             reach = np.maximum(np.maximum(*ends) - centre, 0)
-            return np.maximum(centre + self.shift + np.sqrt(reach**2 + score**2 * self.spread), 0)
+            return np.maximum(centre + self.shift + np.sqrt(reach**2 + score**2 * self.spread), self.least)
         # The other errors matter less in a smaller flood, so the lower side is combined on a root scale.
-        root = np.sqrt(centre)
+        root = np.sqrt(np.maximum(centre, 0))
         reach = np.maximum(root - np.sqrt(np.maximum(np.minimum(*ends), 0)), 0)
         low = np.maximum(root - np.sqrt(reach**2 + ratio(score**2 * self.spread, 4 * centre)), 0)
-        return np.maximum(low**2 + self.shift * ratio(low, root), 0)
+        found = np.maximum(low**2 + self.shift * ratio(low, root), 0)
+        if not self.least.any():
+            return found
+        reach = np.maximum(centre - np.minimum(*ends), 0)
+        signed = centre + self.shift - np.sqrt(reach**2 + score**2 * self.spread)
+        return np.where(self.least < 0, signed, found)
 
     def _average(self) -> np.ndarray:
         return np.asarray(sum(w * v for w, v in zip(_WEIGHTS.tolist(), self.values, strict=True)))

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxshed.physics.hazard import Intensity
 from jaxshed.uncertainty.estimate import Estimate, Exceedance, Outputs
-from jaxshed.uncertainty.intervals import from_moments, ratio, score_of
+from jaxshed.uncertainty.intervals import from_moments, least, ratio, score_of
 
 DEPTH_POWER = 0.6
 """By Manning's law, the relative error of a depth is this share of its discharge's."""
@@ -52,14 +52,15 @@ def rescaled(estimate: Estimate, scale: Outputs, extra: Outputs, level: float, f
 
     def end(side: int, old: Outputs) -> Outputs:
         def moved(m: np.ndarray, o: np.ndarray, k: np.ndarray, e: np.ndarray) -> np.ndarray:
-            return np.maximum(m + np.where(e > 0, side * np.hypot(k * (o - m), score * e), k * (o - m)), 0)
+            reach = np.where(e > 0, side * np.hypot(k * (o - m), score * e), k * (o - m))
+            return np.maximum(m + reach, least(np.minimum(m, o)))
 
         return jax.tree.map(moved, mean, old, scale, extra)
 
     moments = from_moments(estimate.nominal, mean, std, level, family, method=estimate.method)
     # An end that was cut off at zero says nothing of how far it reached.
     lower = jax.tree.map(
-        lambda old, new, normal: np.where(old > 0, new, np.minimum(new, normal)),
+        lambda old, new, normal: np.where(old != 0, new, np.minimum(new, normal)),
         estimate.lower,
         end(-1, estimate.lower),
         moments.lower,

@@ -61,14 +61,14 @@ def run(
         checkpoint: The folder that the results will be saved in. A long run keeps its progress there, for
             `resume`. Without it nothing is written.
     """
-    _notice_precision(case)
+    notice_precision(case)
     folder = None if checkpoint is None else Path(checkpoint)
     with jax.enable_x64(case.precision == "float64"):
         case, state = (case, event_of(case)) if resume is None else resumed(case, Path(resume), folder)
         check_need(run_need(case))
         store = Store(state, folder)
         with progress_bar(progress, float(case.times[-1])) as advance, using_store(store), timed() as timing:
-            estimate = _with_grid_error(case, _estimate(case, advance, bool(state.about["hazard"])))
+            estimate = widen_by_grid(case, estimate_case(case, advance, bool(state.about["hazard"])))
     timing.run_s = max(timing.run_s - store.seconds, 0.0)
     results = assemble(case, estimate, timing)
     if resume is not None:
@@ -114,7 +114,7 @@ def propagation_options(case: Case, progress: Callable[[float], None] | None) ->
     return {name: getattr(case, name) for name in names} | others
 
 
-def _estimate(case: Case, progress: Callable[[float], None] | None, with_hazard: bool) -> Estimate:
+def estimate_case(case: Case, progress: Callable[[float], None] | None, with_hazard: bool) -> Estimate:
     arguments = with_room(case.model), case.uncertainty, case.times
     options, fitted = propagation_options(case, progress), _fitted_error(case)
     if not with_hazard:
@@ -154,7 +154,7 @@ def _model_error_summary(case: Case, estimate: Estimate) -> dict[str, Any] | Non
     return {"source": "fitted", **fitted.summary}
 
 
-def _with_grid_error(case: Case, estimate: Estimate) -> Estimate:
+def widen_by_grid(case: Case, estimate: Estimate) -> Estimate:
     if (pixels := case.domain.pixels) is None or estimate.method == "none":
         return estimate
     cell, pixel = (math.prod(domain.frame.cell_size) for domain in (case.domain, pixels))
@@ -173,7 +173,7 @@ def _is_gauged(case: Case) -> bool:
     return any(site.measures for site in case.sites)
 
 
-def _notice_precision(case: Case) -> None:
+def notice_precision(case: Case) -> None:
     if case.precision == "float32" and case.settings["run"]["precision"] == "float64":
         warnings.warn(
             'This run is in float32, the default of JAX. Call jax.config.update("jax_enable_x64", True) '

@@ -114,8 +114,7 @@ def test_each_storm_equals_its_single_run(first):
 
 
 def test_no_later_storm_compiles_the_solver(first):
-    # First order gathers its figures in a small program that depends on the number of output times.
-    assert set(first[2]) <= {"jit(conclude)"}
+    assert not first[2]
 
 
 def test_the_curve_is_that_of_the_critical_storms(study):

@@ -63,7 +63,7 @@ def widened(
         return estimate
 
     def error(values: Any, share: float) -> Any:
-        return share * np.sqrt(np.maximum(values * np.max(values, axis=0), 0))
+        return share * np.sqrt(np.abs(values) * np.max(np.abs(values), axis=0))
 
     depth, series, maps = DEPTH_POWER * flow, mean.series, mean.maps
     # Flow rises at least as fast with saturation as with depth.

@@ -23,6 +23,7 @@ from jaxshed.uncertainty.axes import principal_axes
 from jaxshed.uncertainty.correlation import Vector
 from jaxshed.uncertainty.ensemble import Member, run_members
 from jaxshed.uncertainty.estimate import Outputs
+from jaxshed.uncertainty.intervals import least
 from jaxshed.uncertainty.linear.covariance_factor import CovarianceFactor
 from jaxshed.uncertainty.linear.first_order import Linearisation
 from jaxshed.uncertainty.second_order import SecondOrder
@@ -58,7 +59,7 @@ class PosteriorSampler(NamedTuple):
             (solution,) = run_members(prior, plan, [(centre + share * change, variance)], 1)
             miss = jax.tree.map(
                 lambda run, value, columns: (
-                    np.maximum(value + np.tensordot(share * coefficients, columns, 1), 0) - run
+                    np.maximum(value + np.tensordot(share * coefficients, columns, 1), least(run)) - run
                 ),
                 solution.series,
                 jax.device_get(self.linear.solution.series),

@@ -99,17 +99,17 @@ def settings(summary: Mapping[str, Any]) -> Section:
         f"after {timing['compile_s']:.1f} s of compiling."
     )
     versions = ", ".join(f"{name} {version}" for name, version in summary["versions"].items())
-    groups = {name: list(_flattened(group)) for name, group in summary["settings"].items()}
+    groups = {name: list(flattened(group)) for name, group in summary["settings"].items()}
     tables = [table([name, ""], rows, numeric=False) for name, rows in groups.items() if rows]
     return Section("Settings", [columns(tables), f"{cost} Versions: {versions}."])
 
 
-def _flattened(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
+def flattened(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
     if isinstance(value, Mapping):
         for name, item in value.items():
-            yield from _flattened(item, f"{key}.{name}" if key else name)
+            yield from flattened(item, f"{key}.{name}" if key else name)
     elif isinstance(value, list) and any(isinstance(item, Mapping) for item in value):
         for index, item in enumerate(value, 1):
-            yield from _flattened(item, f"{key}[{index}]")
+            yield from flattened(item, f"{key}[{index}]")
     elif value not in (None, []):
         yield key, ", ".join(map(str, value)) if isinstance(value, list) else str(value)

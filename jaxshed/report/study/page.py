@@ -10,7 +10,7 @@ from markupsafe import Markup
 from jaxshed.io.units import describe_duration
 from jaxshed.report.charts import BLUE, GREY, Panel, Trace, chart
 from jaxshed.report.page import Section, cards, columns, folded, grid, notices, page, table
-from jaxshed.report.run.page import _flattened
+from jaxshed.report.run.page import flattened
 from jaxshed.report.study.map_sections import map_sections
 from jaxshed.results.study.files import DURATION_COLOURS
 from jaxshed.results.study.study import Study, cost, curve_of
@@ -185,6 +185,6 @@ def _by_storm(summary: Mapping[str, Any], cells: list[str]) -> Markup:
 
 def _settings(summary: Mapping[str, Any]) -> Section:
     versions = ", ".join(f"{name} {version}" for name, version in summary["versions"].items())
-    groups = {name: list(_flattened(group)) for name, group in summary["settings"].items()}
+    groups = {name: list(flattened(group)) for name, group in summary["settings"].items()}
     tables = [table([name, ""], rows, numeric=False) for name, rows in groups.items() if rows]
     return Section("Settings", [columns(tables), f"{cost(summary)} Versions: {versions}."])

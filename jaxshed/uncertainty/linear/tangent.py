@@ -22,6 +22,7 @@ from jaxshed.numerics.time_loop import Marched, Progress, march
 from jaxshed.physics.model import Model
 from jaxshed.runtime.buckets import bucket, lengthen
 from jaxshed.runtime.cache import cached_jit
+from jaxshed.runtime.tracing import is_transformed
 from jaxshed.solvers.flood import Flood
 from jaxshed.solvers.implicit import Implicit
 from jaxshed.solvers.simulate import Plan
@@ -29,7 +30,8 @@ from jaxshed.solvers.state import Maps, Series, Solution, State
 from jaxshed.uncertainty.estimate import Outputs, site_figures
 from jaxshed.uncertainty.stages import is_staged, march_in_stages
 
-_FEWEST_ROWS = 2**15
+_FEWEST_ROWS = {False: 2**10, True: 2**15}
+"""For a storm, as in the time loop; and for a record that grows."""
 _TOLERANCE = 0.05
 """Of each column's solve under step control. It is relative to the error of the extrapolated first guess."""
 
@@ -152,10 +154,11 @@ def carry_factor(model: Model, columns: Any, plan: Plan, progress: Progress | No
     plan = for_columns(plan, model)
     process = TangentFlood(plan.flood(model), columns)
     start = cached_jit(TangentFlood.begin)(process, as_float(0))
-    if not is_staged(model, columns, plan):
+    if is_transformed((model, columns, plan)):
         marched = march(process, start, plan.times, plan.map_times, progress)
         return cached_jit(TangentFlood.conclude)(process, start.time, marched, plan)
-    marched = march_in_stages(process, start, plan.times, plan.map_times, progress)
+    through = march_in_stages if is_staged(model, columns, plan) else march
+    marched = through(process, start, plan.times, plan.map_times, progress)
     # The series and maps bypass the compiled function, which then serves runs of any length.
     last = jax.tree.map(lambda rows: np.asarray(rows)[-1:], (marched.series, plan.times))
     bare = (
@@ -165,7 +168,7 @@ def carry_factor(model: Model, columns: Any, plan: Plan, progress: Progress | No
     solution, factor, _ = cached_jit(TangentFlood.conclude)(process, start.time, *bare)
     (series, by_time), (maps, variance) = marched.series, marched.maps
     columns = jax.tree.map(lambda leaf: np.moveaxis(np.asarray(leaf), 1, 0), by_time)
-    peak, peak_time = _long_figures(plan.times, series, by_time)
+    peak, peak_time = _padded_figures(plan.times, series, by_time, model.is_continuous)
     return Response(
         dataclasses.replace(solution, times=plan.times, map_times=plan.map_times, series=series, maps=maps),
         dataclasses.replace(factor, series=columns, peak=peak, peak_time=peak_time),
@@ -173,12 +176,12 @@ def carry_factor(model: Model, columns: Any, plan: Plan, progress: Progress | No
     )
 
 
-def _long_figures(times: Array, series: Series, by_time: Series) -> tuple[Array, Array]:
+def _padded_figures(times: Array, series: Series, by_time: Series, continuous: bool) -> tuple[Array, Array]:
     """The derivatives of the peaks and their times. Dry rows change neither, and pad the series."""
-    length = bucket(len(times), _FEWEST_ROWS)
+    length = bucket(len(times), _FEWEST_ROWS[continuous])
     times, *flows = (lengthen(rows, length, 0.0) for rows in (times, series.discharge, by_time.discharge))
     values, changes = (Series(flow, None, None, flow) for flow in flows)  # type: ignore[arg-type]
-    return cached_jit(_figures)(times, values, changes, True)[:2]
+    return cached_jit(_figures)(times, values, changes, continuous)[:2]
 
 
 def _figures(times: Array, series: Series, by_time: Series, continuous: bool) -> tuple[Array, Array, Array]:

@@ -18,7 +18,7 @@ from jaxshed.results.study.study import Study
 from jaxshed.runtime.progress import progress_bar
 from jaxshed.runtime.sharding import unanimous
 from jaxshed.runtime.timing import timed
-from jaxshed.workflows.run import Folder, _notice_precision
+from jaxshed.workflows.run import Folder, notice_precision
 from jaxshed.workflows.study.kept import ground_digest, kept_storms, storm_key, storm_places
 from jaxshed.workflows.study.storms import simulate_storms
 
@@ -49,7 +49,7 @@ def run_study(
         from jaxshed.workflows.fitted import with_parameters
 
         case = with_parameters(case, parameters)
-    _notice_precision(case)
+    notice_precision(case)
     folders = (None if folder is None else Path(folder) for folder in (resume, checkpoint))
     return study_of(design, case, progress, *folders)
 

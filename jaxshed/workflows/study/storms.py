@@ -15,7 +15,7 @@ from jaxshed.case.footprint import inputs_need, run_need
 from jaxshed.case.limits import check_need, whole
 from jaxshed.case.sections.study import Storm
 from jaxshed.errors import NumericalError
-from jaxshed.numerics.time_loop import _FEWEST_TIMES
+from jaxshed.numerics.time_loop import FEWEST_TIMES
 from jaxshed.physics.forcing.padding import padded_alike
 from jaxshed.results.state import SavedState
 from jaxshed.results.study.storm import StormResults
@@ -28,7 +28,7 @@ from jaxshed.runtime.timing import Timing
 from jaxshed.solvers.simulate import make_plan
 from jaxshed.uncertainty.estimate import Estimate
 from jaxshed.workflows.checkpoints import Store
-from jaxshed.workflows.run import _estimate, _with_grid_error, assemble
+from jaxshed.workflows.run import assemble, estimate_case, widen_by_grid
 from jaxshed.workflows.study.site_depths import greatest_depths
 
 _ENVELOPE_BYTES = 100
@@ -37,7 +37,7 @@ _ENVELOPE_BYTES = 100
 
 def study_need(longest: Case, periods: int) -> Need:
     """Of one storm at a time, and then of the maps of all return periods."""
-    with one_bucket(len(longest.times), _FEWEST_TIMES):
+    with one_bucket(len(longest.times), FEWEST_TIMES):
         return run_need(longest) | inputs_need(longest) + Need(
             grid=_ENVELOPE_BYTES * periods * longest.bed.size
         )
@@ -73,7 +73,7 @@ def simulate_storms(
                 if progress:
                     progress(sum(reached.values()))
 
-        with _naming(storm), one_bucket(len(longest.times), _FEWEST_TIMES):
+        with _naming(storm), one_bucket(len(longest.times), FEWEST_TIMES):
             estimate = _estimate_of(padded[storm], advance)
         advance(float("inf"))
         return storm, estimate
@@ -120,7 +120,7 @@ def _estimate_of(case: Case, progress: Callable[[float], None]) -> Estimate:
     """As in `run`. A continuous model needs a store, as it is stepped in stages only with one."""
     store = Store(SavedState({}, {}, {})) if case.model.is_continuous else None
     with jax.enable_x64(case.precision == "float64"), using_store(store):
-        return _with_grid_error(case, _estimate(case, progress, with_hazard=True))
+        return widen_by_grid(case, estimate_case(case, progress, with_hazard=True))
 
 
 def _storms_at_once(need: Need) -> int:

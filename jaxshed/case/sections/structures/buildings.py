@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import ndimage
 
-from jaxshed.case.case import Building
 from jaxshed.case.sections.structures.attributes import name_of
 from jaxshed.errors import InputError
 from jaxshed.io.rasters.frame import Frame
@@ -19,6 +18,19 @@ from jaxshed.terrain.lines import value_at
 
 _FEW = 0.2
 """The share of the buildings that may be too small for the cells without a warning."""
+
+
+@dataclass(frozen=True, eq=False)
+class Building:
+    """`x` and `y` are the middle of its footprint, in the coordinates of the model grid.
+
+    `beside` holds the (row, column) of the ground round its walls, on `Domain.finest`. It is never empty.
+    """
+
+    name: str
+    x: float
+    y: float
+    beside: Int[np.ndarray, "places 2"]
 
 
 @dataclass(frozen=True, eq=False)
