@@ -64,7 +64,7 @@ def laws():
 
 
 def derivatives():
-    """Under step control a change of the design moves the steps, so differences must be wide to see past it."""
+    """Under step control a change of the design moves the steps, so there the differences are wide."""
     for label, cells in CELLS.items():
         case, design = crossing(cells, KERB, wave(7), {"run.duration": "1 h"}), jnp.array([1.0, 0.2, CREST])
 
@@ -121,7 +121,8 @@ def cost(pairs=5):
     print(f"Peaks in the culverts: median {np.median(peaks):.2f} m³/s, and at most {max(peaks):.1f}")
     ratios = seconds[1:, 1] / seconds[1:, 0]
     print(
-        f"Medians {np.median(seconds[1:], 0).round(2)} s; ratios {ratios.round(2)}, median {np.median(ratios):.2f}"
+        f"Medians {np.median(seconds[1:], 0).round(2)} s; "
+        f"ratios {ratios.round(2)}, median {np.median(ratios):.2f}"
     )
 
 

@@ -12,7 +12,7 @@ from jaxshed.case.case import Case
 from jaxshed.case.footprint import run_need, writing_need
 from jaxshed.case.limits import check_limit, check_need, whole
 from jaxshed.case.sections.boundaries import read_inflow, read_stage
-from jaxshed.case.sections.domain import Domain, read_domain
+from jaxshed.case.sections.domain import Domain
 from jaxshed.case.sections.fields import FieldReader
 from jaxshed.case.sections.ground import gathered, read_soil, read_surface
 from jaxshed.case.sections.layout import Layout, Mapped, flat_layout
@@ -20,6 +20,7 @@ from jaxshed.case.sections.rain.section import read_evaporation, read_rain
 from jaxshed.case.sections.run import read_clock, read_routing, read_solver, read_times, read_uncertainty
 from jaxshed.case.sections.sites import read_sites
 from jaxshed.case.sections.soil_store import has_store
+from jaxshed.case.sections.terrain.section import read_domain
 from jaxshed.case.settings import CaseSource, Overrides, Settings, case_name, read_settings
 from jaxshed.io.rasters.offline import offline
 from jaxshed.io.text import naming

@@ -19,7 +19,7 @@ from jaxshed.physics.streams import Streams
 from jaxshed.terrain.grid import LEVEL_EXIT_SLOPE
 from jaxshed.terrain.subgrid.fine import FineGround, PerStore
 from jaxshed.terrain.subgrid.pixels import EXIT, SLOPE_FLOOR, Pixels
-from jaxshed.terrain.subgrid.probes import _sloping
+from jaxshed.terrain.subgrid.probes import sloping_depths
 from jaxshed.terrain.subgrid.steady import RATES, SHEET_RATE
 
 Index = Int[np.ndarray, " chosen"]
@@ -64,7 +64,7 @@ class PixelFlow:
         self._streams: dict[str, Any] = {
             "pool": pool,
             "height": np.where(is_pool, 0, pixels.bed[pixel] - tables.storage.bottom[pool]),
-            "sloping": _sloping(tables, pixel),
+            "sloping": sloping_depths(tables, pixel),
             "sheet": np.where(is_pool, 0, _quotient(flow.sheet[pixel], ground.mean_sheet)),
             "path": np.append(_pool_paths(ground, area) / area[:pools], _quotient(mean, leaving / 2)[pools:]),
         }

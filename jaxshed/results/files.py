@@ -4,7 +4,7 @@ import contextlib
 import json
 import os
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -72,7 +72,7 @@ def map_styles(results: Results) -> dict[str, str]:
     return {name.removesuffix(".tif") + ".qml": style for name, style in styles.items()}
 
 
-def own_styles(folder: Path, styles: Iterable[str]) -> list[str]:
+def own_styles(folder: Path, styles: Iterable[str], patterns: Sequence[str] = _STYLES) -> list[str]:
     """The styles that may be written in `folder` or removed from it: all but those the user has saved."""
     known = recorded(folder)
 
@@ -81,7 +81,7 @@ def own_styles(folder: Path, styles: Iterable[str]) -> list[str]:
             return not os.path.lexists(folder / name) or checksum(folder / name) in known.get(name, ())
         return False
 
-    return list(filter(is_own, matching(_STYLES, {*styles, *known})))
+    return list(filter(is_own, matching(patterns, {*styles, *known})))
 
 
 def _style(results: Results, field: xr.DataArray) -> str:

@@ -27,7 +27,7 @@ def ratio(numerator: Any, denominator: Any) -> np.ndarray:
 
 
 def least(value: Any) -> AnyArray:
-    """Where a band around `value` is cut off: at zero, unless water runs backwards over a line or in a culvert."""
+    """Where a band around `value` is cut off: at zero, unless it is a flow that runs backwards."""
     xp = array_namespace(value)
     return xp.where(value < _BACKWARDS, -np.inf, xp.zeros_like(value))
 

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+import jaxshed
+
 ROOT = Path(__file__).parents[2]
 
 
@@ -34,3 +36,13 @@ def test_the_tutorial_and_the_readme_run_as_written(tmp_path):
     assert mine["water_balance"]["rain_m3"] / mine["area_km2"] == pytest.approx(49e3)
     assert peak("wet") > peak("creek")
     assert peak("saturated") > peak("mine")
+
+
+def test_the_road_crossing_loads_as_its_page_says(tmp_path):
+    page = (ROOT / "docs/road-crossing.md").read_text("utf-8")
+    jaxshed.write_demo(tmp_path / "results/creek")
+    (tmp_path / "crossing.toml").write_text(page.split('title="crossing.toml"\n')[1].split("```")[0], "utf-8")
+    case = jaxshed.load_case(tmp_path / "crossing.toml")
+    assert not case.warnings and [site.name for site in case.sites] == ["outlet", "crossing", "box"]
+    inverts = case.domain.drawn.culverts[0].levels(case.bed)
+    assert f"at {inverts[0]:.1f} and {inverts[1]:.1f} m" in page

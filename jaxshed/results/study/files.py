@@ -1,13 +1,13 @@
 """Writes the data files of a study, and the styles that QGIS loads with its maps."""
 
-import os
 from collections.abc import Iterable
 from pathlib import Path
 
 import xarray as xr
 
-from jaxshed.io.ownership import checksum, matching, recorded
+from jaxshed.io.ownership import matching
 from jaxshed.io.writers import write_csv, write_json
+from jaxshed.results.files import own_styles
 from jaxshed.results.formats import write_geotiff
 from jaxshed.results.plots import colour_map
 from jaxshed.results.study.maps import MAP_FILES, PROBABILITY, at_period, map_name, pooled
@@ -52,14 +52,7 @@ def study_styles(study: Study) -> dict[str, str]:
 
 
 def own_study_styles(folder: Path, styles: Iterable[str]) -> list[str]:
-    """The styles that may be written in `folder` or removed from it: all but those the user has saved."""
-    known = recorded(folder)
-    paths = (folder / name for name in matching(list(map(_style_name, MAP_FILES)), {*styles, *known}))
-    return [
-        p.name
-        for p in paths
-        if not os.path.lexists(p) or (p.is_file() and checksum(p) in known.get(p.name, ()))
-    ]
+    return own_styles(folder, styles, list(map(_style_name, MAP_FILES)))
 
 
 def probability_steps(study: Study) -> list[float]:

@@ -38,7 +38,7 @@ def place_probes(
         store=jnp.asarray(store),
         pool=jnp.asarray(pool),
         height=as_float(ground.pixels.bed[pixel] - tables.storage.bottom[pool]),
-        sloping=jnp.asarray(_sloping(tables, pixel)),
+        sloping=jnp.asarray(sloping_depths(tables, pixel)),
         sheet=as_float(sheet),
         stream=jnp.asarray(stream),
         share=as_float(share),
@@ -93,7 +93,7 @@ def busiest_pixels(tables: Tables, cells: int) -> np.ndarray:
 
 
 @compiled
-def _sloping(tables: Tables, pixels: np.ndarray) -> np.ndarray:
+def sloping_depths(tables: Tables, pixels: np.ndarray) -> np.ndarray:
     flow, storage = tables.flow, tables.storage
     depths = np.empty((len(pixels), KNOTS), np.float32)
     for index, pixel in enumerate(pixels):

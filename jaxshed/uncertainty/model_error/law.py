@@ -40,7 +40,7 @@ class Places(NamedTuple):
     growth: Any
 
     def flow(self, measures: str, values: Any) -> np.ndarray:
-        """The size of a discharge. A depth is raised to the power at which it carries flow by Manning's law."""
+        """The size of a discharge. A depth is raised to the power at which it flows by Manning's law."""
         values = np.abs(values) if measures == "discharge" else values
         moving = np.maximum(values - self.at_rest, 0)
         return moving ** (1 / DEPTH_POWER) if measures == "depth" else moving
