@@ -8,6 +8,7 @@ import pytest
 from structures.road import PIPE, road
 
 from jaxshed import InputError, Source, Uncertainty
+from jaxshed.inference.assimilation.findings import input_factors
 from jaxshed.inference.calibration.patterns import choose_layout, scale
 from jaxshed.numerics.krylov import StencilBiCGStab
 from jaxshed.numerics.stencil import CENTRE, StencilOperator
@@ -34,6 +35,7 @@ def test_culverts_share_an_error_of_blockage_or_each_have_their_own(model):
     assert (shared.size, own.size) == (1, 2)
     np.testing.assert_allclose(shared.linear(np.ones(1)).parameter("blockage"), [0.26, 0.65])
     np.testing.assert_allclose(own.linear(np.array([0.0, -1.0])).parameter("blockage"), [0.2, 0.35])
+    assert input_factors(shared, shared.linear(np.ones(1)), 60.0) == pytest.approx({"blockage": 1.3})
 
 
 def test_a_fit_scales_the_odds_of_blockage_and_the_coefficient_of_weirs(model):

@@ -9,6 +9,7 @@ from jaxshed.observations.gauge import Gauge
 from jaxshed.observations.noise import reading_std
 from jaxshed.observations.readings import brackets
 from jaxshed.physics.model import Model
+from jaxshed.physics.parameters import structure_of
 from jaxshed.solvers.state import Solution
 from jaxshed.uncertainty.intervals import ratio
 from jaxshed.uncertainty.space import ErrorSpace
@@ -21,7 +22,8 @@ def input_factors(space: ErrorSpace, corrected: Model, end: float) -> dict[str, 
         inside = np.bincount(subgrid.cell, subgrid.area, inside.size).reshape(inside.shape)
 
     def total(model: Model, name: str) -> float:
-        return float(np.sum(inside * np.asarray(_input_value(model, name, np.asarray(end)))))
+        weights = 1 if structure_of(name) else inside
+        return float(np.sum(weights * np.asarray(_input_value(model, name, np.asarray(end)))))
 
     names = dict.fromkeys([*space.cvs, *space.columns])
     totals = {name: (total(corrected, name), total(space.model, name)) for name in names}
