@@ -52,7 +52,7 @@ class Site:
 
     `x` and `y` are the centre of `cell`, or with sub-grid terrain of the site's own pixel, in the coordinates
     of the model grid. `runoff` is a depth over the `area` that drains here, which is known
-    for the outlet and for sites that give `area` or `runoff`.
+    for the outlet, lines, culverts and sites that give `area` or `runoff`.
     `moved` is the distance by which snapping moved the site, and `thresholds` are discharges. A site `along`
     lines has them as rows and columns of `Domain.finest`. It lies where most water passes under them, and a
     culvert's site lies at its inlet.

@@ -1,10 +1,11 @@
 """Sites that read more than one cell: the net flow across a line, and the flow through a culvert."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxshed.numerics.arrays import pick
 from jaxshed.terrain.grid import Faces
@@ -13,42 +14,49 @@ Sites = Int[Array, "sites 2"]
 
 
 class Terms(NamedTuple):
-    """The `site` adds `sign` times the flow at the flat index `face` of one array of faces."""
+    """The `section` adds `sign` times the flow at the flat index `face` of one array of faces."""
 
-    site: Int[Array, " terms"]
+    section: Int[Array, " terms"]
     face: Int[Array, " terms"]
     sign: Int[Array, " terms"]
 
 
 class Sections(eqx.Module):
-    """The k-th of a run's `sites` stands for the case's k-th, if it is in the same cell.
+    """The k-th of a run's `sites` stands for the k-th listed one, if it is in the same cell.
 
     Attributes:
-        cells: Those of all the case's sites but the outlet. Its culverts come last.
-        is_section: Which of them are lines or culverts.
+        cells: Those of the listed sites, which are all the case's but the outlet.
+        section: That of each listed site, or −1. The culverts are the last sections.
         terms: For each array of faces.
+        area: That which drains through each section, in m².
     """
 
     cells: Int[Array, "listed 2"]
-    is_section: Bool[Array, " listed"]
+    section: Int[Array, " listed"]
     terms: tuple[Terms, ...]
+    area: Float[Array, " sections"]
+
+    def of(self, sites: Sites) -> Int[Array, " sites"]:
+        """The section of each site, or −1."""
+        count = min(len(sites), len(self.cells))
+        same = jnp.all(sites[:count] == self.cells[:count], 1)
+        return jnp.full(len(sites), -1, jnp.int32).at[:count].set(jnp.where(same, self.section[:count], -1))
+
+    def relisted(self, cells: Sites, places: Int[ArrayLike, " sites"]) -> "Sections":
+        """For a longer list of `cells`, in which the sites have moved to these `places`."""
+        section = jnp.full(len(cells), -1, jnp.int32).at[places].set(self.of(cells[places]))
+        return replace(self, cells=cells, section=section)
 
     def discharge(
         self, faces: Faces, sites: Sites, at_cells: Float[Array, " sites"]
     ) -> Float[Array, " sites"]:
-        net = jnp.zeros(len(self.cells), at_cells.dtype)
+        net = jnp.zeros(len(self.area), at_cells.dtype)
         for face, terms in zip(faces, self.terms, strict=True):
-            if len(terms.site):
-                net = net.at[terms.site].add(terms.sign * pick(face, terms.face))
-        return self._replaced(sites, at_cells, net, 0)
+            if len(terms.section):
+                net = net.at[terms.section].add(terms.sign * pick(face, terms.face))
+        return self.read(net, sites, at_cells)
 
-    def depth(
-        self, headwater: Float[Array, " culverts"], sites: Sites, at_cells: Float[Array, " sites"]
-    ) -> Float[Array, " sites"]:
-        return self._replaced(sites, at_cells, headwater, len(self.cells) - len(headwater))
-
-    def _replaced(self, sites: Sites, at_cells: Array, own: Array, first: int) -> Array:
-        """`own` holds a value for each listed site from the `first` on."""
-        part = slice(first, max(min(len(sites), len(self.cells)), first))
-        same = self.is_section[part] & jnp.all(sites[part] == self.cells[part], 1)
-        return at_cells.at[part].set(jnp.where(same, own[: len(same)], at_cells[part]))
+    def read(self, values: Array, sites: Sites, at_cells: Float[Array, " sites"]) -> Float[Array, " sites"]:
+        """`values` are those of the last sections, or of all. Other sites keep theirs `at_cells`."""
+        index = self.of(sites) - (len(self.area) - len(values))
+        return jnp.where(index >= 0, values[jnp.maximum(index, 0)], at_cells)

@@ -175,7 +175,7 @@ class AbstractStores(eqx.Module):
         if name != "depth" or culverts is None or sections is None:
             return found
         headwater = self.levels(values, culverts.ends[0]) - culverts.inverts[0]
-        return found.at[1:].set(sections.depth(jnp.where(headwater < 0, 0, headwater), sites, found[1:]))
+        return found.at[1:].set(sections.read(jnp.where(headwater < 0, 0, headwater), sites, found[1:]))
 
     def through_sites(self, faces: Faces, sites: Sites) -> Float[Array, " sites"]:
         found, sections = self._through_cells(faces, sites), self.model.sections

@@ -34,8 +34,9 @@ class Ground(NamedTuple):
     @classmethod
     def of(cls, case: Case) -> "Ground":
         if (fine := case.domain.pixels) is None:
-            bed, transform = case.bed, case.transform
-            kind = "averaged" if case.area / case.cell_count > _LARGER * _pixel_area(case) else "pixels"
+            bed, transform = case.domain.terrain.bed, case.transform
+            cell_area = math.prod(case.domain.frame.cell_size)
+            kind = "averaged" if cell_area > _LARGER * _pixel_area(case) else "pixels"
         else:
             bed, transform, kind = fine.terrain.bed, fine.frame.transform, "subgrid"
         # Sums along rows and columns keep the memory small on a large DEM.
@@ -50,7 +51,7 @@ class Ground(NamedTuple):
             rise = (place - centre[-1]) @ (bed.sum(axis, float, where=inside) - mean * counts) / count
             tilt.append(rise / max(math.sqrt((place - centre[-1]) ** 2 @ counts / count), 1e-9))
         places = np.round(centre, 3).tolist(), np.round([mean, spread, *tilt], 4).tolist()
-        return cls(case.cell_count, round(case.area, 3), *places, kind, count)
+        return cls(int(case.domain.inside.sum()), round(case.area, 3), *places, kind, count)
 
     def was_averaged(self, case: Case) -> bool:
         """Where the kind is not recorded, the cells are held against the pixels of the case's DEM."""

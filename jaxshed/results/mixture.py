@@ -83,17 +83,18 @@ def _summary_agrees(results: Results) -> bool:
 
 
 def _fields_agree(results: Results) -> bool:
-    """A site's series is the history of its cell, unless the site reads a pixel of its own."""
+    """A site's series is the history of its cell, unless it reads a pixel of its own or a culvert."""
     series, fields = results.series, results.fields
     if not np.isin(fields["time"], series["time"]).all():
         return False
-    cells = np.array([[site["row"], site["column"]] for site in results.summary["sites"].values()])
+    sites = {name: site for name, site in results.summary["sites"].items() if not site.get("is_culvert")}
+    cells = np.array([[site["row"], site["column"]] for site in sites.values()])
     if (cells >= fields["max_depth"].shape).any():
         return False
     return "fine_maps" in results.summary or all(
         _close(
             fields[name + suffix].values[:, *cells.T],
-            series[name].sel(statistic=statistic, time=fields["time"].values),
+            series[name].sel(statistic=statistic, time=fields["time"].values, site=list(sites)),
             1e-4,
         )
         for name in ("depth", "infiltration")

@@ -84,6 +84,7 @@ def _sites(case: Case, estimate: Estimate) -> dict[str, Any]:
             "y": float(site.y),
             "row": int(site.cell[0]),
             "column": int(site.cell[1]),
+            **({"is_culvert": True} if site.is_culvert else {}),
             "measures": site.measures,
             "until_s": site.until,
             "exceedance": [

@@ -3,6 +3,7 @@
 A position is a row and a column with their fractions, so the centre of the first cell is (0.5, 0.5).
 """
 
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -72,6 +73,8 @@ def crossings(line: Line, start: Line, end: Line) -> Int[np.ndarray, " paths"]:
     points, count = _nudged(line), np.zeros(len(start), int)
     near = (np.maximum(start, end) >= points.min(0)) & (np.minimum(start, end) <= points.max(0))
     near = np.flatnonzero(near.all(1))
+    if not len(near):
+        return count
     start, end = start[near], end[near]
     for first, second in pairwise(points):
         was_left, is_left = (_is_left(first, second, at) for at in (start, end))
@@ -90,6 +93,20 @@ def lengths_within(
     inside = ((middles > -_OVERRUN) & (middles < np.add(shape, _OVERRUN))).all(1)
     cells = np.clip(np.floor(middles[inside] + 1e-9), 0, np.subtract(shape, 1)).astype(int)
     return cells, (np.diff(_distances(line, cell_size))[segment] / counts[segment])[inside]
+
+
+def gaps(lines: list[Line]) -> Iterator[tuple[int, int, Line]]:
+    """Each end within a cell of another line or of its own other end: its line, 0 or −1, and the gap."""
+    first, second = (np.concatenate([line[part] for line in lines]) for part in (slice(-1), slice(1, None)))
+    owner, way = np.repeat(np.arange(len(lines)), [len(line) - 1 for line in lines]), second - first
+    for index, line in enumerate(lines):
+        for end in (0, -1):
+            share = np.sum((line[end] - first) * way, 1) / np.maximum(np.sum(way * way, 1), 1e-30)
+            nearest = (first + share.clip(0, 1)[:, None] * way)[owner != index]
+            nearest = np.concatenate([nearest, line[[-1 - end]]]) if len(line) > 3 else nearest
+            distance = np.hypot(*(nearest - line[end]).T)
+            if len(distance) and _OVERRUN < distance.min() < 1:
+                yield index, end, np.array([line[end], nearest[distance.argmin()]])
 
 
 def value_at(values: np.ndarray, cells: Int[np.ndarray, "cells 2"]) -> Float[np.ndarray, " cells"]:

@@ -160,6 +160,9 @@ def widen_by_grid(case: Case, estimate: Estimate) -> Estimate:
     cell, pixel = (math.prod(domain.frame.cell_size) for domain in (case.domain, pixels))
     places = [np.floor(pixels.frame.position(site.x, site.y)).astype(int) for site in case.sites[1:]]
     areas = np.array([case.area, *(pixels.terrain.drained[row, column] for row, column in places)])
+    areas = np.array(
+        [site.area if site.along else area for site, area in zip(case.sites, areas, strict=True)]
+    )
     coarseness = Coarseness(cell / pixel, areas / cell, np.array(case.cells, np.int32).reshape(-1, 2))
     options = case.model, coarseness, case.level, case.interval
     # That of `condition` also holds the estimate without the gauges.

@@ -9,8 +9,11 @@ import shapely
 from scipy import ndimage
 from structures.road import CREST, PIPE, ROAD, WEIR, WIDTH, Shapes, collection, ground, house, road
 
-from jaxshed import InputError
+from jaxshed import Event, InputError, Total
+from jaxshed.inference.calibration.events import same_shapes
+from jaxshed.results.ground import Ground
 from jaxshed.terrain.lines import crossings, cuts
+from jaxshed.uncertainty.model_error.catchment import Catchment
 
 BARREL = [PIPE["from"], PIPE["to"]]
 
@@ -195,3 +198,51 @@ def test_a_closed_rim_has_no_exit_and_refuses_an_outlet():
     assert not (np.array(grid.bed_slope) * ~np.array(grid.is_open)).any()
     with pytest.raises(InputError, match="Remove one"):
         road("terrain.rim=closed", "terrain.outlet=[17, 1]")
+
+
+def test_each_end_of_a_culvert_stays_on_its_side_of_a_weir():
+    weir = WEIR | {"along": [[0, 31.4], [WIDTH, 31.4]]}
+    case = road(weir=[weir], culvert=[PIPE | {"from": [17, 31.8], "to": [17, 29.8]}])
+    assert case.domain.drawn.ends[0, :, 0].tolist() == [23, 25]
+
+
+def test_lines_that_miss_or_overlap_make_one_whole_weir():
+    def weir(*lines):
+        case = road(weir=[WEIR | {"along": Shapes(*(("LineString", line, {}) for line in lines))}])
+        return case.model.weirs.length, case.warnings
+
+    length, (warning,) = weir([[0, ROAD], [16.9, ROAD]], [[17.1, ROAD], [WIDTH, ROAD]])
+    assert len(length) == 16 and "the gap is closed" in warning
+    assert weir(WEIR["along"], [[0, 30.1], [WIDTH, 30.1]])[0].sum() == pytest.approx(WIDTH)
+
+
+def test_an_attribute_sets_the_crest_of_a_line_that_is_draped_on_the_ground():
+    line = Shapes(("LineString", [[0, ROAD, 100.9], [WIDTH, ROAD, 100.9]], {"crest": 104, "elev": 100.9}))
+    assert road(weir=[{"along": line}]).model.weirs.crest == 104
+
+
+def test_marks_for_unknown_values_are_not_taken_for_inverts_or_sizes():
+    first = {"id": 1, "us_invert": 0, "ds_invert": 0, "n": 0, "dia_mm": 500}
+    second = {"id": 1, "invert_in": 101.2, "invert_out": -9999, "dia_in": 24}
+    files = [{"name": "east", "file": Shapes(("LineString", BARREL, each))} for each in (first, second)]
+    case = road(culvert=files)
+    assert case.model.culverts.names == ("1", "east 1") and "both inverts at 0" in case.warnings[0]
+    np.testing.assert_allclose(case.model.culverts.inverts, [[0, 0.21], [0, 0]], atol=1e-9)
+    np.testing.assert_allclose(case.model.culverts.width, [0.5, 0.6096])
+
+
+def test_a_fit_finds_each_line_and_culvert_in_its_merged_list_of_sites():
+    cases = road(site=[{"name": "inlet", "at": PIPE["from"]}]), road()
+    events = [
+        Event(c.model, c.times, [Total(site=len(c.cells), depth=0.01, area=1.0)], sites=c.cells)
+        for c in cases
+    ]
+    for event, sections in zip(same_shapes(events), (1, 3), strict=True):
+        found = event.model.sections.of(np.array(event.cells))
+        assert found[event.observations[0].site - 1] == sections - 1 and (found >= 0).sum() == sections
+
+
+def test_the_models_error_at_a_line_follows_all_that_drains_across_it():
+    case = road()
+    assert Catchment.of(case.model, case.cells).drained.sites[2] == 50 * WIDTH
+    assert Ground.of(case).kind == "pixels"

@@ -37,7 +37,9 @@ def read_sites(values: Values, domain: Domain, outlet: Cell, clock: Clock, warn:
     seen, culverts = set(), {}
     for name, (row, column) in inlets.items():
         cell = int(row), int(column)
-        culverts[name] = Site(name, *domain.centre(cell), cell, is_culvert=True)
+        culverts[name] = Site(
+            name, *domain.centre(cell), cell, area=float(domain.terrain.drained[cell]), is_culvert=True
+        )
     drainage = cache(domain.terrain.drainage)
     for entry in values["site"]:
         name = "outlet" if entry["name"].lower() == "outlet" else entry["name"]
@@ -54,9 +56,7 @@ def read_sites(values: Values, domain: Domain, outlet: Cell, clock: Clock, warn:
                     raise InputError(
                         "has the name of a culvert. Rename it; or to gauge that, give it no place."
                     )
-                cell = culverts[name].cell
-                drained = None if entry["runoff"] is None else float(domain.terrain.drained[cell])
-                place: Values = {"cell": cell, "area": drained, "is_culvert": True}
+                place: Values = {"cell": culverts[name].cell, "area": culverts[name].area, "is_culvert": True}
             elif name != "outlet" and entry["along"] is not None:
                 place = _along(entry, domain, drainage(), warn)
             elif name != "outlet":
@@ -81,6 +81,11 @@ def _along(entry: Values, domain: Domain, drainage: Drainage, warn: Warn) -> Val
     frame, bed, drained = domain.frame, domain.terrain.bed, domain.terrain.drained
     under = domain.shares_under(entry["along"]) > 0
     lines = tuple(read_shapes(entry["along"], domain.source.crs).paths(frame))
+    if len(lines) > 1:
+        warn(
+            f'Site "{entry["name"]}" has {len(lines)} lines, whose flows are added. If they are separate '
+            "cross-sections, give each a site of its own."
+        )
     cut = [cuts(line, frame.shape, frame.cell_size) for line in lines]
     beside = np.concatenate([cells for each in cut for cells in (each.left, each.right)])
     beside = beside[np.isfinite(value_at(bed, beside))]
@@ -94,15 +99,14 @@ def _along(entry: Values, domain: Domain, drainage: Drainage, warn: Warn) -> Val
     start, end = (np.transpose(np.unravel_index(cells, bed.shape)) + 0.5 for cells in ends)
     across = sum(crossings(line, start, end) for line in lines) * drained.ravel()[source]
     downhill = across[bed.ravel()[ends[0]] > bed.ravel()[ends[1]]]
-    if -downhill.sum() > np.abs(downhill).sum() / 2:
+    if across.sum() < 0 and -downhill.sum() > np.abs(downhill).sum() / 2:
         warn(
             f'Site "{entry["name"]}": the ground drains from the right of its line to the left, so its '
             "discharge will be negative. Reverse the order of its points."
         )
     row, column = np.argwhere(under)[np.lexsort((bed[under], -drained[under]))[0]].tolist()
-    area = (
-        None if entry["runoff"] is None else float(across.sum() if across.sum() > 0 else drained[row, column])
-    )
+    # Nothing crosses a line that lies on the rim, or along the flow.
+    area = abs(float(across.sum())) or float(drained[row, column])
     return {"cell": (row, column), "area": area, "along": lines}
 
 

@@ -130,9 +130,11 @@ def same_shapes(events: Sequence[Event]) -> list[Event]:
     def moved(event: Event, model: Model) -> Event:
         columns = [0, *(1 + sites.index(site) for site in _sites(event))]
         observations = [replace(seen, site=columns[seen.site]) for seen in event.observations]
+        # A site finds its pixel, line or culvert by its place in the list, and that has moved.
+        listed, own = jnp.array(cells, jnp.int32).reshape(-1, 2), np.array(columns[1:], int) - 1
+        if model.sections is not None:
+            model = eqx.tree_at(lambda model: model.sections, model, model.sections.relisted(listed, own))
         if (subgrid := model.subgrid) is not None and cells:
-            # A site finds its pixel by its place in the list, and that has moved.
-            listed, own = jnp.array(cells, jnp.int32), np.array(columns[1:], int) - 1
             probes = subgrid.probe[tuple(listed.T)]
             probes = probes.at[own].set(subgrid.sites.find(listed[own], probes[own]))
             model = eqx.tree_at(lambda model: model.subgrid.sites, model, Places(listed, probes))
@@ -142,6 +144,6 @@ def same_shapes(events: Sequence[Event]) -> list[Event]:
 
 
 def _sites(event: Event) -> list[tuple[tuple[int, int], int]]:
-    """Each site's cell, and its number within the cell. Only sub-grid terrain tells those apart."""
-    cells, is_flat = event.cells, event.model.subgrid is None
-    return [(cell, 0 if is_flat else cells[:place].count(cell)) for place, cell in enumerate(cells)]
+    """Each site's cell, and its number within the cell. Sub-grid terrain and sections tell those apart."""
+    cells, alike = event.cells, event.model.subgrid is None and event.model.sections is None
+    return [(cell, 0 if alike else cells[:place].count(cell)) for place, cell in enumerate(cells)]

@@ -117,6 +117,9 @@ class Catchment:
         own, drained, faces, steady = (
             _flat(model, sites) if model.subgrid is None else _subgrid(model, sites, rain)
         )
+        if (sections := model.sections) is not None:
+            across = sections.read(sections.area, jnp.asarray(sites), as_float(drained.sites[1:]))
+            drained = drained._replace(sites=np.append(drained.sites[0], across))
         *parts, held = jax.device_get(_on_sites_and_cells(model, sites, as_float(steady)))
         steady_depths, still = (ByPlace(*(np.asarray(each, float) for each in part)) for part in parts)
         still = ByPlace(*(np.where(h > 0, np.inf, s) for h, s in zip(held, still, strict=True)))

@@ -5,12 +5,13 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-from jaxshed.case.settings import Values, convert, find_key
+from jaxshed.case.settings import Values, convert, find_key, outside_range
 from jaxshed.errors import InputError
 from jaxshed.io.text import naming
 from jaxshed.io.units import dimension_of, parse_quantity, unit_size
 
 _NAMES = ("name", "id", "label", "address", "fid")
+_NO_DATA = -999
 
 
 def name_of(attributes: Mapping[str, Any]) -> str | None:
@@ -28,30 +29,34 @@ def name_of(attributes: Mapping[str, Any]) -> str | None:
 def keys_of(
     attributes: Mapping[str, Any], keys: Mapping[str, tuple[str, ...]], units: Mapping[str, float | None]
 ) -> Values:
-    """The values in SI that a feature gives, by the first of each key's names.
+    """The values in SI that a feature gives, under the first of each key's names. Earlier names win.
 
     `keys` holds those names, for keys such as "culvert.diameter". A length has its unit in its text, or after
     its name as in "diam_mm", or else in `units`, in m.
     """
-    found = {}
+    spelt: dict[str, tuple[str, Any, float | None]] = {}
     for attribute, value in attributes.items():
-        words = re.findall(r"[a-z0-9]+", attribute.lower())
-        has_unit = len(words) > 1 and dimension_of(words[-1]) == "length"
-        spelt = "_".join(words[:-1] if has_unit else words)
-        for where, names in keys.items():
-            if spelt in names and not _is_blank(value):
-                key = find_key(where.split("#")[0])
-                unit = unit_size(words[-1], "length") if has_unit else units.get(names[0])
-                is_bare = key.kind == "length" and not re.search(r"[^\d\s.,+-]", str(value))
-                # A table for pipes and boxes often has zeros for the sizes that do not apply.
-                if is_bare and key.range.startswith("(0") and not re.search("[1-9]", str(value)):
+        *words, last = re.findall(r"[a-z0-9]+", attribute.lower()) or [""]
+        if not _is_blank(value):
+            spelt["_".join([*words, last])] = attribute, value, None
+            if words and dimension_of(last) == "length":
+                spelt.setdefault("_".join(words), (attribute, value, unit_size(last, "length")))
+    found = {}
+    for where, names in keys.items():
+        if (name := next((name for name in names if name in spelt), None)) is None:
+            continue
+        (attribute, value, unit), key = spelt[name], find_key(where.split("#")[0])
+        with naming(f'attribute "{attribute}"'):
+            if key.kind != "word" and not re.search(r"[^\d\s.,+-]", str(value)):
+                number = parse_quantity(value, "number")
+                # Tables mark what is unknown with −9999, or with a zero where that has no meaning.
+                if number <= _NO_DATA or (not number and outside_range(key, number)):
                     continue
-                with naming(f'attribute "{attribute}"'):
-                    if is_bare:
-                        if unit is None:
-                            raise InputError(f'{value} has no unit. Give the file\'s `unit`, such as "mm".')
-                        value = f"{parse_quantity(value, 'number') * unit:.12g} m"
-                    found[names[0]] = convert(key, value)
+                if key.kind == "length":
+                    if (unit := unit or units.get(names[0])) is None:
+                        raise InputError(f'{value} has no unit. Give the file\'s `unit`, such as "mm".')
+                    value = f"{number * unit:.12g} m"
+            found[names[0]] = convert(key, value)
     return found
 
 

@@ -1,5 +1,6 @@
 """terrain.buildings: the cells under roofs, and the ground onto which their rain runs."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,8 @@ from jaxshed.terrain.cells import Mask
 from jaxshed.terrain.drainage import with_holes
 from jaxshed.terrain.lines import value_at
 
+_YARD = 200.0
+"""In m². A smaller yard would drown under the rain of the roofs round it, so it counts as roof."""
 _FEW = 0.2
 """The share of the buildings that may be too small for the cells without a warning."""
 
@@ -44,7 +47,7 @@ class Roofs:
 
 
 def read_buildings(source: Any, frame: Frame, dem: Frame, inside: Mask, noun: str, warn: Warn) -> Roofs:
-    """A cell is covered if its centre is in a footprint, or in a yard from which water has no way out."""
+    """A cell is covered if its centre is in a footprint, or in a small yard that buildings enclose."""
     from scipy.spatial import KDTree
 
     with naming(f"terrain.buildings: {shapes_label(source)}"):
@@ -52,7 +55,9 @@ def read_buildings(source: Any, frame: Frame, dem: Frame, inside: Mask, noun: st
         if not features:
             raise InputError("holds lines but no polygon. Convert the footprints to polygons.")
         number = numbered_cells([feature.shapes for feature in features], frame) * inside
-        covered = with_holes(number > 0) & inside
+        yards = ndimage.label(with_holes(number > 0) & (number == 0))[0]
+        is_small = np.bincount(yards.ravel()) * math.prod(frame.cell_size) <= _YARD
+        covered = (number > 0) | (inside & (yards > 0) & is_small[yards])
         middles = np.array([feature.shapes.paths(frame)[0][:-1].mean(0) for feature in features])
         boxes = ndimage.find_objects(number, len(features))
         is_here = (value_at(inside, np.floor(middles).astype(int)) == 1) | [box is not None for box in boxes]

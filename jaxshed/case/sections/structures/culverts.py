@@ -16,7 +16,8 @@ from jaxshed.io.shapes import read_features, shapes_label
 from jaxshed.io.text import Warn, naming
 from jaxshed.io.units import unit_size
 from jaxshed.physics.inlets import BOX_INLET, INLETS, PIPE_INLET
-from jaxshed.terrain.lines import value_at
+from jaxshed.terrain.cells import NEIGHBOURS
+from jaxshed.terrain.lines import Line, crossings, value_at
 
 _ATTRIBUTES = {
     "culvert.diameter": ("diameter", "diam", "dia"),
@@ -32,6 +33,7 @@ _ATTRIBUTES = {
 }
 """A shapefile cuts names to ten letters."""
 _SIZES = ("diameter", "width", "height")
+_NARROW, _WINDING = 0.05, 10
 _DEEP, _OTHER_DATUM = 2.0, 30.0
 """In m. An invert that is so far below the ground is warned of, and one so far from it is refused."""
 
@@ -70,7 +72,7 @@ class Culvert:
         return "; ".join(parts + [f"{100 * self.blockage:.3g} % blocked"] * bool(self.blockage))
 
 
-def read_culverts(entries: list[Values], source: Frame, level_unit: float) -> list[Culvert]:
+def read_culverts(entries: list[Values], source: Frame, level_unit: float, warn: Warn) -> list[Culvert]:
     """`level_unit` is that of the DEM's heights, in m."""
     culverts: list[Culvert] = []
     for number, entry in enumerate(entries, 1):
@@ -89,7 +91,8 @@ def read_culverts(entries: list[Values], source: Frame, level_unit: float) -> li
                 culverts.append(_culvert(name, np.array([entry["from"], entry["to"]]), entry))
             else:
                 with naming(shapes_label(entry["file"])):
-                    culverts += _from_file(entry, source, level_unit)
+                    taken = {culvert.name for culvert in culverts}
+                    culverts += _from_file(entry, source, level_unit, taken, warn)
     for name, count in Counter(culvert.name for culvert in culverts).items():
         if count > 1 or name.lower() == "outlet":
             raise InputError(f'culvert "{name}": that name is taken. Give each culvert its own.')
@@ -97,13 +100,14 @@ def read_culverts(entries: list[Values], source: Frame, level_unit: float) -> li
 
 
 def placed(
-    culverts: list[Culvert], frame: Frame, source: Frame, heights: np.ndarray, warn: Warn
+    culverts: list[Culvert], frame: Frame, source: Frame, heights: np.ndarray, weirs: list[Line], warn: Warn
 ) -> list[Culvert]:
     """With their cells and lengths. `heights` are lowered to the inverts, or dry cells would feed them."""
-    found, short, deep = [], [], []
+    found, short, deep, odd = [], [], [], []
     for culvert in culverts:
         ends = np.transpose(frame.position(culvert.points[:, 0], culvert.points[:, 1], source.crs))
         cells, way = np.floor(np.nan_to_num(ends).clip(-9, 1e9) + 1e-9).astype(int), ends[1] - ends[0]
+        cells = np.array([_on_its_side(end, cell, weirs) for end, cell in zip(ends, cells, strict=True)])
         if (cells[0] == cells[1]).all():
             axis = np.abs(way).argmax()
             cells[1, axis] += np.sign(way[axis]).astype(int)
@@ -117,16 +121,32 @@ def placed(
                 )
             deep += [culvert.name] * bool((ground - culvert.inverts > _DEEP).any())
             heights[tuple(cells.T)] = np.fmin(ground, culvert.inverts)
-        length = culvert.length or float(np.hypot(*(way * frame.cell_size[::-1])))
+        apart = float(np.hypot(*(way * frame.cell_size[::-1])))
+        length = culvert.length or apart
+        odd += [culvert.name] * (min(culvert.width, culvert.height) < _NARROW or length > _WINDING * apart)
         found.append(replace(culvert, cells=cells, length=length))
     if short:
         warn(f"{listed(short)} both ends in one cell, so the outlet is moved on to the next cell.")
+    if odd:
+        warn(
+            f"{listed(odd)} a size under {100 * _NARROW:g} cm, or a length over {_WINDING} times the "
+            "distance between its ends. Check their units."
+        )
     if deep:
         warn(
             f"{listed(deep)} an invert over {_DEEP:g} m below the ground, which is lowered to it. "
             "Check the datum, and that the ends lie at the foot of the bank."
         )
     return found
+
+
+def _on_its_side(end: np.ndarray, cell: np.ndarray, weirs: list[Line]) -> np.ndarray:
+    """The nearest cell that no weir parts from an end. The centre of its own may lie beyond one."""
+    around = cell + np.array([(0, 0), *NEIGHBOURS])
+    start, parted = np.broadcast_to(end, around.shape), np.zeros(len(around), bool)
+    for line in weirs:
+        parted |= crossings(line, start, around + 0.5) != 0
+    return around[np.lexsort((np.hypot(*(around + 0.5 - end).T), parted))[0]] if parted[0] else cell
 
 
 def listed(names: list[str]) -> str:
@@ -136,7 +156,9 @@ def listed(names: list[str]) -> str:
     return f'{len(names):,} culverts, such as "{names[0]}", have'
 
 
-def _from_file(entry: Values, source: Frame, level_unit: float) -> Iterator[Culvert]:
+def _from_file(
+    entry: Values, source: Frame, level_unit: float, taken: set[str], warn: Warn
+) -> Iterator[Culvert]:
     units = dict.fromkeys(_SIZES, entry["unit"] and unit_size(entry["unit"], "length")) | dict.fromkeys(
         ("from_invert", "to_invert", "length"), level_unit
     )
@@ -145,15 +167,30 @@ def _from_file(entry: Values, source: Frame, level_unit: float) -> Iterator[Culv
         raise InputError("holds no line. Draw each culvert as a line from its inlet to its outlet.")
     names = [name_of(feature.attributes) for feature in features]
     stem, uses = entry["name"] or Path(shapes_label(entry["file"])).stem, Counter(names)
+    unsized, unlevelled = [], []
     for number, (name, feature) in enumerate(zip(names, features, strict=True), 1):
         name = name if name and uses[name] == 1 else f"{name or stem} {number}"
+        name = f"{stem} {name}" if name in taken else name
         with naming(f'line "{name}"'):
             own, lines = keys_of(feature.attributes, _ATTRIBUTES, units), feature.shapes.lines
+            if own.get("from_invert") == own.get("to_invert") == 0:
+                del own["from_invert"], own["to_invert"]
+                unlevelled.append(name)
+            unsized += [name] * (not own.keys() & _SIZES)
             # The case's size stands in only for a line that has none.
             unset = dict.fromkeys(_SIZES if own.keys() & _SIZES else ())
             x, y = np.transpose([lines[0][0], lines[-1][-1]])
             points = np.transpose(convert(x, y, feature.shapes.crs, source.crs))
             yield replace(_culvert(name, points, entry | unset | own), is_optional=True)
+    if unlevelled:
+        warn(
+            f"{listed(unlevelled)} both inverts at 0, which is taken for unknown. They are put on the ground."
+        )
+    if len(unsized) == len(features) and (others := list(features[0].attributes)):
+        warn(
+            f"No line of {shapes_label(entry['file'])} has a diameter, width or height, so all have the "
+            f"case's size. Its attributes are {', '.join(others[:20])}. Rename any that is a size."
+        )
 
 
 def _culvert(name: str, points: np.ndarray, values: Values) -> Culvert:

@@ -25,9 +25,9 @@ class Drawn:
     faces: WeirFaces | None = None
 
     @classmethod
-    def read(cls, values: Values, source: Frame, level_unit: float) -> "Drawn":
+    def read(cls, values: Values, source: Frame, level_unit: float, warn: Warn) -> "Drawn":
         return cls(
-            read_culverts(values["culvert"], source, level_unit),
+            read_culverts(values["culvert"], source, level_unit, warn),
             read_weirs(values["weir"], source, level_unit),
         )
 
@@ -51,7 +51,8 @@ class Drawn:
     def on(self, frame: Frame, source: Frame, heights: np.ndarray, warn: Warn) -> "Drawn":
         """It lowers `heights` to the culverts' inverts."""
         faces = weir_faces(self.weirs, frame, heights, warn) if self.weirs else None
-        return Drawn(placed(self.culverts, frame, source, heights, warn), self.weirs, faces)
+        lines = [reach.shapes.paths(frame)[0] for weir in self.weirs for reach in weir.reaches]
+        return Drawn(placed(self.culverts, frame, source, heights, lines, warn), self.weirs, faces)
 
     def works(self, heights: np.ndarray) -> Works:
         pairs = (ends for ends in self.ends if np.isfinite(value_at(heights, ends)).all())

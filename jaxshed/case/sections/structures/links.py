@@ -106,7 +106,9 @@ def _sections(
     """`links` are the ends of each kind of structure, of which any culverts come first."""
     ground = 4 if is_flat else 1
     terms: list[list[np.ndarray]] = [[np.zeros((3, 0), int)] for _ in range(ground + len(links))]
-    for index, site in enumerate(sites):
+    is_section = np.array([bool(site.along) or site.is_culvert for site in sites])
+    sections = [site for site, chosen in zip(sites, is_section, strict=True) if chosen]
+    for index, site in enumerate(sections):
         for line in site.along:
             signs, position = stores.across(line)
             for ends in links:
@@ -115,13 +117,13 @@ def _sections(
             for found, (faces, sign) in zip(terms, signs, strict=True):
                 found.append(np.array([np.full(len(faces), index), faces, sign]))
     if culverts:
-        own = np.tile(np.arange(len(sites) - culverts, len(sites)), 2)
+        own = np.tile(np.arange(len(sections) - culverts, len(sections)), 2)
         terms[ground].append(np.array([own, np.arange(2 * culverts), np.repeat([1, -1], culverts)]))
-    is_section = [bool(site.along) or index >= len(sites) - culverts for index, site in enumerate(sites)]
     return Sections(
         _indices([site.cell for site in sites]),
-        jnp.asarray(np.array(is_section)),
+        _indices(np.where(is_section, np.cumsum(is_section) - 1, -1)),
         tuple(Terms(*map(_indices, np.concatenate(found, 1))) for found in terms),
+        as_float(np.array([site.area for site in sections])),
     )
 
 

@@ -13,9 +13,10 @@ from jaxshed.errors import InputError
 from jaxshed.io.rasters.frame import Frame
 from jaxshed.io.shapes import Shapes, read_features, shapes_label
 from jaxshed.io.text import Warn, naming
-from jaxshed.terrain.lines import Cuts, cuts, value_at
+from jaxshed.terrain.lines import Cuts, Line, cuts, gaps, value_at
 
-_ATTRIBUTES = {"weir.crest": ("crest", "level", "elevation", "elev", "z"), "weir.height": ("height",)}
+_ATTRIBUTES = {"weir.crest": ("crest",), "weir.height": ("height",)}
+_TALL = 30.0
 
 
 class Reach(NamedTuple):
@@ -64,28 +65,48 @@ def read_weirs(entries: list[Values], source: Frame, level_unit: float) -> list[
 
 def weir_faces(weirs: list[Weir], frame: Frame, heights: np.ndarray, warn: Warn) -> WeirFaces:
     """Where two weirs share a face, the later one stands: so a spillway can be cut into a bank."""
-    found = []
-    for index, weir in enumerate(weirs):
-        lowest = highest = -np.inf
-        for reach in weir.reaches:
-            cut = cuts(reach.shapes.paths(frame)[0], frame.shape, frame.cell_size)
-            crest = np.interp(cut.place, np.arange(len(reach.crest)), reach.crest)
-            faces = WeirFaces(cut, np.full(len(crest), index), crest)
-            faces = faces.select(np.isfinite(faces.beside(heights)).all(0))
-            ground = faces.beside(heights).max(0)
-            found.append(faces._replace(crest=faces.crest + reach.above_ground * ground))
-            highest = max(highest, np.max(found[-1].crest - ground, initial=-np.inf))
-        if lowest < highest < -0.01:
-            warn(
-                f'Weir "{weir.name}" has its crest at least {-highest:.2f} m below the ground, so the ground '
-                "acts as its crest. Check the datum, or lower the DEM there."
-            )
+    reaches = [(index, reach) for index, weir in enumerate(weirs) for reach in weir.reaches]
+    lines = [reach.shapes.paths(frame)[0] for _, reach in reaches]
+
+    def under(line: Line, crests: np.ndarray, number: int) -> WeirFaces:
+        (index, reach), cut = reaches[number], cuts(line, frame.shape, frame.cell_size)
+        crest = np.interp(cut.place, np.arange(len(crests)), crests)
+        faces = WeirFaces(cut, np.full(len(crest), index), crest)
+        faces = faces.select(np.isfinite(faces.beside(heights)).all(0))
+        return faces._replace(crest=faces.crest + reach.above_ground * faces.beside(heights).max(0))
+
+    # A gap between two lines, however small, would leave a whole face open.
+    found = [under(way, reaches[number][1].crest[[end, end]], number) for number, end, way in gaps(lines)]
+    bridges = len(found)
+    found += [under(line, reaches[number][1].crest, number) for number, line in enumerate(lines)]
     parts, *rest = zip(*found, strict=True)
     faces = WeirFaces(Cuts(*map(np.concatenate, zip(*parts, strict=True))), *map(np.concatenate, rest))
     _, which = np.unique(faces.cuts.left + faces.cuts.right, axis=0, return_inverse=True)
-    last = np.zeros(len(which), int)
-    np.maximum.at(last, which, faces.weir)
-    return faces.select(faces.weir == last[which])
+    rank, last = (
+        np.repeat(np.arange(len(found)), [len(each.weir) for each in found]),
+        np.zeros(len(which), int),
+    )
+    np.maximum.at(last, which, rank)
+    for index in np.unique(faces.weir[last[which] < bridges]):
+        warn(f'Weir "{weirs[index].name}" ends less than a cell from a weir\'s line, and the gap is closed.')
+    faces = faces.select(rank == last[which])
+    _review(weirs, faces, faces.crest - faces.beside(heights).max(0), warn)
+    return faces
+
+
+def _review(weirs: list[Weir], faces: WeirFaces, height: np.ndarray, warn: Warn) -> None:
+    for index in np.unique(faces.weir):
+        name, own = weirs[index].name, height[faces.weir == index]
+        if own.max() < -0.01:
+            warn(
+                f'Weir "{name}" has its crest at least {-own.max():.2f} m below the ground, so the ground '
+                "acts as its crest. Check the datum, or lower the DEM there."
+            )
+        if own.min() > _TALL:
+            warn(
+                f'Weir "{name}" stands at least {own.min():.0f} m above the ground. Check that its crest is '
+                "a level on the DEM's datum, or its height one above the ground."
+            )
 
 
 def _reaches(entry: Values, source: Frame, level_unit: float) -> Iterator[Reach]:
@@ -95,7 +116,7 @@ def _reaches(entry: Values, source: Frame, level_unit: float) -> Iterator[Reach]
         given = stated or keys_of(feature.attributes, _ATTRIBUTES, units)
         for line, levels in zip(feature.shapes.outlines, feature.levels, strict=True):
             # Many programs write a height of zero where they have none.
-            has_levels = not stated and np.isfinite(levels).all() and levels.any()
+            has_levels = not given and np.isfinite(levels).all() and levels.any()
             if not (given or has_levels):
                 raise InputError(
                     "gives no crest. Add `crest` or `height` to the weir; or give its lines heights, or an "

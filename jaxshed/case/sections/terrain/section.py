@@ -51,7 +51,7 @@ def read_domain(case: Values, warn: Warn) -> Domain:
     if case["culvert"] or case["weir"]:
         with naming(f"terrain.dem: {label(values['dem'])}"):
             level_unit = height_unit(dem, values, warn)
-        drawn = Drawn.read(case, dem.frame, level_unit)
+        drawn = Drawn.read(case, dem.frame, level_unit, warn)
 
     def cropped(frame: Frame) -> Frame:
         if boundary is None:
