@@ -54,10 +54,12 @@ def laws():
         solution = flood(case)
         head, (_, _, below, pipe) = solution.series.depth[-1, 3], solution.series.discharge[-1]
         by_law = np.pi / 4 / 1.811 * np.sqrt((head - 0.67 + 0.005) / 0.0398)
-        over = np.maximum(INVERT + head - np.maximum(CREST, case.domain.finest.terrain.bed[174]), 0)
+        bed = case.domain.finest.terrain.bed[174]
+        level = INVERT + head if cells else bed + solution.maps.depth[-1, 174]
+        over = np.maximum(level - np.maximum(CREST, bed), 0)
         print(
             f"{label}, overtopped: {pipe:.3f} m³/s in the pipe and {below - pipe:.2f} over the road. At the "
-            f"pond's level the laws give {by_law:.3f} and {1.705 * 2 * np.sum(over**1.5):.2f}; "
+            f"levels beside them the laws give {by_law:.3f} and {1.705 * 2 * np.sum(over**1.5):.2f}; "
             f"mass error {solution.balance.relative_error:.0e}",
             flush=True,
         )

@@ -17,7 +17,7 @@ gc.set_threshold(100_000, 50, 100)
 
 def pytest_collection_modifyitems(items):
     """A file's tests share compilations, so each file goes to one worker. The longest start first."""
-    longest = ("losses", "released", "manual", "scale", "uncertainty", "solvers")
+    longest = ("losses", "released", "manual", "scale", "uncertainty", "solvers", "subgrid", "structures")
     items.sort(key=lambda item: item.path.parent.name not in longest)
 
 

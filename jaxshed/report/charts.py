@@ -137,7 +137,7 @@ def chart(
         values = np.concatenate([part for trace in shown for part in (trace.y, *(trace.band or ()))])
         most = 2 if panel.hanging else 5
         # Rounding must not add a whole tick to shares that sum to 100.
-        top = values.max() * (1 - 1e-4) if values.max() > 1e-12 else 1
+        top = values.max() * (1 - 1e-4) if values.max() > 1e-12 else float(values.min() > -1e-12)
         ends = _round_values(min(values.min(), 0) if values.min() < -1e-4 * top else 0, top, most)
         y_axis = _Axis(ends[0], ends[-1], flipped=not panel.hanging)
         shapes = [(trace, *_paths(trace, x_axis, y_axis)) for trace in shown]

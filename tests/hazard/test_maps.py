@@ -11,8 +11,8 @@ import rasterio
 from subgrid.pixel_valley import BED, COLUMN, PIXEL, ROW, on_pixels
 
 import jaxshed
-from jaxshed.case.case import Building
 from jaxshed.case.hazard import hazard_of
+from jaxshed.case.sections.structures.buildings import Building
 from jaxshed.physics.hazard import Intensity, hazard_class
 from jaxshed.solvers.simulate import make_plan
 from jaxshed.workflows.run import propagation_options

@@ -48,8 +48,12 @@ def test_a_flow_that_overtops_the_road_divides_as_the_two_laws_say(cells):
     )
     level += depth[CULVERT]
     assert depth[CULVERT] == pytest.approx(pipe_headwater(discharge[CULVERT]), rel=2e-3)
+    # On flat cells the pond falls a little towards its shallow sides.
+    level = level if cells else ground().values[24] + solution.maps.depth[-1, 24]
     heads = np.maximum(level - np.maximum(CREST, ground().values[24]), 0)
-    assert 4 - discharge[CULVERT] == pytest.approx(1.705 * SIDE * np.sum(heads**1.5), rel=0.01)
+    assert 4 - discharge[CULVERT] == pytest.approx(
+        1.705 * SIDE * np.sum(heads**1.5), rel=0.01 if cells else 2e-3
+    )
     np.testing.assert_allclose(discharge[[ACROSS, BELOW]], 4, rtol=2e-3)
     assert solution.balance.relative_error < 1e-12
 
@@ -82,22 +86,21 @@ def test_water_that_stands_level_across_the_structures_stays_still():
     np.testing.assert_allclose(solution.series.depth[:, CULVERT], 102.3 - INVERT, atol=1e-6)
 
 
-@both
-def test_derivatives_of_the_peak_match_differences(cells):
-    case = road(*cells, "run.duration=150 s", "run.step=10 s", inflow="1.4 m3/s")
+def test_derivatives_of_the_peak_match_differences():
+    """benchmarks/structures.py also has reverse mode, and sub-grid cells."""
+    case = road("run.duration=150 s", "run.step=10 s", inflow="1.4 m3/s")
 
-    def peaks(design):
+    def peak(design):
         diameter, blockage, crest = design
         model = case.model.with_culvert("pipe", diameter=diameter, blockage=blockage).with_weir(
             "road", crest=crest
         )
-        series = flood(case, model).series
-        return jnp.array([series.discharge[:, OUTLET].max(), series.depth[:, CULVERT].max()])
+        return flood(case, model).series.discharge[:, OUTLET].max()
 
     design = jnp.array([0.6, 0.2, CREST])
-    differences = [(peaks(design + step) - peaks(design - step)) / 2e-5 for step in 1e-5 * np.eye(3)]
+    differences = [(peak(design + step) - peak(design - step)) / 2e-5 for step in 1e-5 * np.eye(3)]
     assert np.abs(differences).min() > 1e-3
-    np.testing.assert_allclose((jax.jacfwd if cells else jax.jacrev)(peaks)(design).T, differences, rtol=1e-3)
+    np.testing.assert_allclose(jax.jacfwd(peak)(design), differences, rtol=1e-3)
 
 
 @pytest.mark.parametrize("shape", [(6, 7), (5, 4)])

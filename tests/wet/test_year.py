@@ -13,7 +13,7 @@ import jaxshed
 from jaxshed import Evaporation, Rain, SoilStore, simulate
 from jaxshed.observations.scores import nse
 from jaxshed.solvers.state import Series
-from jaxshed.uncertainty.linear.tangent import _long_figures
+from jaxshed.uncertainty.linear.tangent import _padded_figures
 
 HOUR, DAY, MM_H = 3600.0, 86400.0, 1e-3 / 3600
 SIDE, YEAR = 24, 365 * DAY
@@ -103,4 +103,4 @@ def test_the_time_of_the_peak_does_not_feel_a_flood_of_another_month():
     first, later = (np.exp(-(((times - day * DAY) / DAY) ** 2))[:, None] for day in (10, 70))
     sooner = first * 2 * (10 * DAY - times[:, None]) / DAY**2
     series, columns = (Series(*[flow] * 4) for flow in (first + 0.98 * later, np.stack([later, sooner], 1)))
-    np.testing.assert_allclose(_long_figures(times, series, columns)[1][:, 0], [0, -1], atol=1e-3)
+    np.testing.assert_allclose(_padded_figures(times, series, columns, True)[1][:, 0], [0, -1], atol=1e-3)

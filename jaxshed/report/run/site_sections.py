@@ -54,8 +54,9 @@ def hydrographs(results: Results) -> Section:
 
 
 def hydrograph(results: Results, site: str, wide: bool) -> Markup:
-    """Discharge at a site under the hyetograph, and below it whatever else the site measures."""
+    """Discharge at a site under the hyetograph, and below it any other measure, or a headwater."""
     variables = ["discharge", results.summary["sites"][site]["measures"] or "discharge"]
+    variables += ["depth"] * results.summary["sites"][site].get("is_culvert", False)
     # The outlet's own soil, in the channel, says little about the catchment's.
     variables += ["saturation"] * ("saturation" in results.series and site != "outlet")
     panels = [site_panel(results, site, variable) for variable in dict.fromkeys(variables)]
