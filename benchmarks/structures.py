@@ -9,12 +9,14 @@ import argparse
 import os
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxshed import Implicit, load_case, run, simulate
+from jaxshed.solvers.simulate import make_plan
 from jaxshed.uncertainty.space import ErrorSpace
 
 jax.config.update("jax_enable_x64", True)
@@ -66,20 +68,38 @@ def laws():
 
 
 def derivatives():
-    """Under step control a change of the design moves the steps, so there the differences are wide."""
+    """Under step control a change of the design moves the steps, so differences repeat the run's own."""
     for label, cells in CELLS.items():
         case, design = crossing(cells, KERB, wave(7), {"run.duration": "1 h"}), jnp.array([1.0, 0.2, CREST])
 
-        def peak(design, solver, case=case):
+        def built(design, case=case):
             model = case.model.with_culvert("road", diameter=design[0], blockage=design[1])
-            return flood(case, model.with_weir("kerb", crest=design[2]), solver).series.discharge[:, 0].max()
+            return model.with_weir("kerb", crest=design[2])
 
-        trials = {"a step of 20 s": (Implicit(step=20.0, order=2), 1e-4), "default": (case.solver, 0.02)}
-        for name, (solver, size) in trials.items():
-            found = jax.grad(peak)(design, solver)
-            moved = [peak(design + step, solver) - peak(design - step, solver) for step in size * np.eye(3)]
-            errors = ", ".join(f"{error:+.4%}" for error in found / (np.array(moved) / (2 * size)) - 1)
-            print(f"{label}, {name}: {np.round(found, 4)}; against ±{size:g}: {errors}", flush=True)
+        def peak(design, solver, times, case=case):
+            series = simulate(built(design), times, sites=case.cells, solver=solver).series
+            return series.discharge[np.searchsorted(times, case.times), 0].max()
+
+        fixed = Implicit(step=20.0, order=2), case.times
+        repeated = Implicit(step=1e4, order=2), chosen_steps(built(design), case)
+        trials = {"default": ((case.solver, case.times), repeated), "a step of 20 s": (fixed, fixed)}
+        for name, (own, other) in trials.items():
+            found = jax.grad(peak)(design, *own)
+            moved = [peak(design + step, *other) - peak(design - step, *other) for step in 1e-4 * np.eye(3)]
+            errors = ", ".join(f"{error:+.4%}" for error in found / (np.array(moved) / 2e-4) - 1)
+            print(f"{label}, {name}: {np.round(found, 4)}; against differences: {errors}", flush=True)
+
+
+def chosen_steps(model, case):
+    """The times at which error control ends its steps."""
+    process = make_plan(model, case.times, case.solver, case.cells, None).flood(model)
+    advance = eqx.filter_jit(lambda flood, state, until: flood.apply(state, flood.decide(state, until)))
+    state, ends = process.begin(jnp.zeros(())), [0.0]
+    for until in case.times:
+        while state.time < until:
+            state = advance(process, state, jnp.asarray(until))
+            ends.append(float(state.time))
+    return np.array(ends)
 
 
 def bands():

@@ -9,8 +9,8 @@ from jaxshed.terrain.conditioning import breach, fill
 from jaxshed.terrain.descent import descend
 from jaxshed.terrain.drainage import CellPairs, drain
 
-_FOOT, _FOOT_CELLS = 100.0, 4
-"""A pit within so many metres of a weir, or so many cells, lies at the foot of its bank."""
+_CROWN = 0.75
+"""A weir may stand this share of the way up its bank, and still be on its top."""
 
 
 @dataclass(frozen=True)
@@ -49,14 +49,17 @@ def conditioned(bed: Heights, cell_size: tuple[float, float], exits: Mask, works
 
 
 def _held_back(bed: Heights, cell_size: tuple[float, float], exits: Mask, works: Works) -> Mask:
-    """The pits into which the banks drain, if they are close by or would fill half way up to the bank."""
-    banks = np.ravel_multi_index(tuple(np.transpose(works.banks)), bed.shape)
-    pits = roots(descend(bed, cell_size, exits, False))[banks]
-    banks, pits = np.array([banks, pits])[:, pits < bed.size]
+    """The pits that spill over a weir's bank; or that lie below one, and fill half way up it."""
+    banks, height = np.ravel_multi_index(tuple(np.transpose(works.banks)), bed.shape), bed.ravel()
+    pit = roots(descend(bed, cell_size, exits, False))
     drainage = drain(bed, cell_size, exits, diagonal=False, culverts=works.culverts)
-    spill, floor, top = drainage.highest_downstream(bed).flat[pits], bed.flat[pits], bed.flat[banks]
-    down, right = np.subtract(np.unravel_index(pits, bed.shape), np.unravel_index(banks, bed.shape))
-    is_near = np.hypot(right * cell_size[0], down * cell_size[1]) <= max(_FOOT, _FOOT_CELLS * max(cell_size))
-    floors = np.zeros(bed.shape, bool)
-    floors.flat[pits[(spill > floor) & (is_near | (2 * spill >= floor + top))]] = True
-    return floors
+    depth = drainage.highest_downstream(bed).ravel() - height
+    passed, beside = np.full(bed.size, -np.inf), np.full(bed.size + 1, np.inf)
+    passed[banks] = height[banks]
+    np.minimum.at(beside, pit[banks], height[banks])
+    passed, beside = (
+        drainage.highest_downstream(passed, overwrite=True).ravel() - height,
+        beside[:-1] - height,
+    )
+    is_held = (passed >= _CROWN * depth) | ((depth <= beside) & (beside <= 2 * depth))
+    return (is_held & (depth > 0) & (pit[:-1] == np.arange(bed.size))).reshape(bed.shape)

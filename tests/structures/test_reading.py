@@ -246,3 +246,15 @@ def test_the_models_error_at_a_line_follows_all_that_drains_across_it():
     case = road()
     assert Catchment.of(case.model, case.cells).drained.sites[2] == 50 * WIDTH
     assert Ground.of(case).kind == "pixels"
+
+
+def test_a_weir_keeps_the_pond_that_spills_over_it_and_no_pit_below_it():
+    terrain = banked()
+    terrain["dem"][24:27] = np.maximum(ground()[24:27], 102.0)
+    bed = road(terrain=terrain, culvert=[], weir=[WEIR]).bed
+    np.testing.assert_array_equal(bed, terrain["dem"])
+    # The same bank, below a thin weir that is not in the DEM, is breached as if there were none.
+    above = WEIR | {"along": [[0, 40], [WIDTH, 40]]}
+    beds = [road(terrain=terrain, culvert=[], weir=weirs).bed for weirs in ([above], [])]
+    np.testing.assert_array_equal(*beds)
+    assert beds[0][25, 8] < 101.1
