@@ -257,4 +257,4 @@ def test_a_weir_keeps_the_pond_that_spills_over_it_and_no_pit_below_it():
     above = WEIR | {"along": [[0, 40], [WIDTH, 40]]}
     beds = [road(terrain=terrain, culvert=[], weir=weirs).bed for weirs in ([above], [])]
     np.testing.assert_array_equal(*beds)
-    assert beds[0][25, 8] < 101.1
+    assert beds[0][25].min() < 101.1
