@@ -9,14 +9,12 @@ import argparse
 import os
 from pathlib import Path
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxshed import Implicit, load_case, run, simulate
-from jaxshed.solvers.simulate import make_plan
 from jaxshed.uncertainty.space import ErrorSpace
 
 jax.config.update("jax_enable_x64", True)
@@ -68,38 +66,20 @@ def laws():
 
 
 def derivatives():
-    """Under step control a change of the design moves the steps, so differences repeat the run's own."""
+    """Under step control a change of the design moves the steps, so differences need a fixed one."""
     for label, cells in CELLS.items():
         case, design = crossing(cells, KERB, wave(7), {"run.duration": "1 h"}), jnp.array([1.0, 0.2, CREST])
 
-        def built(design, case=case):
+        def peak(design, solver, case=case):
             model = case.model.with_culvert("road", diameter=design[0], blockage=design[1])
-            return model.with_weir("kerb", crest=design[2])
+            return flood(case, model.with_weir("kerb", crest=design[2]), solver).series.discharge[:, 0].max()
 
-        def peak(design, solver, times, case=case):
-            series = simulate(built(design), times, sites=case.cells, solver=solver).series
-            return series.discharge[np.searchsorted(times, case.times), 0].max()
-
-        fixed = Implicit(step=20.0, order=2), case.times
-        repeated = Implicit(step=1e4, order=2), chosen_steps(built(design), case)
-        trials = {"default": ((case.solver, case.times), repeated), "a step of 20 s": (fixed, fixed)}
-        for name, (own, other) in trials.items():
-            found = jax.grad(peak)(design, *own)
-            moved = [peak(design + step, *other) - peak(design - step, *other) for step in 1e-4 * np.eye(3)]
-            errors = ", ".join(f"{error:+.4%}" for error in found / (np.array(moved) / 2e-4) - 1)
-            print(f"{label}, {name}: {np.round(found, 4)}; against differences: {errors}", flush=True)
-
-
-def chosen_steps(model, case):
-    """The times at which error control ends its steps."""
-    process = make_plan(model, case.times, case.solver, case.cells, None).flood(model)
-    advance = eqx.filter_jit(lambda flood, state, until: flood.apply(state, flood.decide(state, until)))
-    state, ends = process.begin(jnp.zeros(())), [0.0]
-    for until in case.times:
-        while state.time < until:
-            state = advance(process, state, jnp.asarray(until))
-            ends.append(float(state.time))
-    return np.array(ends)
+        fixed = Implicit(step=20.0, order=2)
+        found = jax.grad(peak)(design, fixed)
+        moved = [peak(design + step, fixed) - peak(design - step, fixed) for step in 1e-4 * np.eye(3)]
+        errors = ", ".join(f"{error:+.4%}" for error in found / (np.array(moved) / 2e-4) - 1)
+        print(f"{label}, a step of 20 s: {np.round(found, 4)}; against differences: {errors}", flush=True)
+        print(f"{label}, default: {np.round(jax.grad(peak)(design, case.solver), 4)}", flush=True)
 
 
 def bands():
