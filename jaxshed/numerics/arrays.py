@@ -27,6 +27,11 @@ def as_float(value: Any) -> Array:
     return jnp.asarray(value, dtype=jnp.result_type(float))
 
 
+def as_indices(values: Any) -> Int[Array, "..."]:
+    """Host values as an array in int32."""
+    return jnp.asarray(np.asarray(values, np.int32))
+
+
 def shift(plane: Any, offset: Offset, reach: int = 0) -> Any:
     """Give each cell the value `offset` = (rows, columns) away from it, or zero off the grid.
 

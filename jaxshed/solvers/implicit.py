@@ -280,13 +280,9 @@ class Implicit(AbstractSolver):
             return self.derivative_tolerance
         if not _is_double():
             return SINGLE_PRECISION_REACH
-        return (
-            1e-9
-            if self._newton_tolerance() < _LOOSE
-            else _IN_PONDS
-            if model.impounds
-            else SINGLE_PRECISION_REACH
-        )
+        if self._newton_tolerance() < _LOOSE:
+            return 1e-9
+        return _IN_PONDS if model.impounds else SINGLE_PRECISION_REACH
 
 
 class _Replay(Implicit):

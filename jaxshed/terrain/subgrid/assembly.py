@@ -1,13 +1,12 @@
 """From the tables of a ground to the `Subgrid` of a model."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Int
 
-from jaxshed.numerics.arrays import as_float
+from jaxshed.numerics.arrays import as_float, as_indices
 from jaxshed.terrain.drainage import Heights
 from jaxshed.terrain.subgrid.conveyance import OUTSIDE, PoolLinks
 from jaxshed.terrain.subgrid.fine import FineGround
@@ -57,25 +56,25 @@ def assemble(
 
     def places(stores: np.ndarray, values: np.ndarray) -> Places:
         cells = np.transpose(np.unravel_index(parts.cell[stores], ground.cells.shape))
-        return Places(_indices(cells), _indices(values))
+        return Places(as_indices(cells), as_indices(values))
 
     return Subgrid(
-        cell=_indices(parts.cell),
+        cell=as_indices(parts.cell),
         area=as_float(area),
         pools=_pools(ground, area[: parts.pools], manning[: parts.pools]),
-        source=_indices(source),
-        target=_indices(target),
+        source=as_indices(source),
+        target=as_indices(target),
         fall=as_float(storage.bottom[here] - storage.bottom[there]),
         length=as_float(links.length[between]),
         drive=as_float(links.drive[order]),
         conveyance=jnp.asarray(conveyance),
         coefficient=as_float(coefficient),
-        face=_indices(_faces(ground, source, target, links.face[order])),
-        overflow_pool=_indices(tables.overflow.pool),
-        overflow_cell=_indices(tables.overflow.cell),
+        face=as_indices(_faces(ground, source, target, links.face[order])),
+        overflow_pool=as_indices(tables.overflow.pool),
+        overflow_cell=as_indices(tables.overflow.cell),
         overflow=jnp.asarray(tables.overflow.volume),
         probes=probes,
-        probe=_indices(probe),
+        probe=as_indices(probe),
         sites=places(parts.store[sites], listed),
         inflows=places(parts.store[inflows], parts.pool[inflows]),
         stages=places(stages, stages),
@@ -88,16 +87,12 @@ def _soil_paths(ground: FineGround, area: np.ndarray) -> SoilPaths:
     (source, target, width), count = seepage_of(ground), len(area)
     within = target != OUTSIDE
     return SoilPaths(
-        source=_indices(source[within]),
-        target=_indices(target[within]),
+        source=as_indices(source[within]),
+        target=as_indices(target[within]),
         arriving=as_float(width[within] / area[target[within]]),
         leaving=as_float(np.bincount(source, width, count) / area),
         exits=as_float(np.bincount(source[~within], width[~within], count)),
     )
-
-
-def _indices(values: Any) -> Int[Array, "..."]:
-    return jnp.asarray(np.asarray(values, np.int32))
 
 
 def _pools(ground: FineGround, area: np.ndarray, manning: np.ndarray) -> Pools:
@@ -119,7 +114,7 @@ def _pools(ground: FineGround, area: np.ndarray, manning: np.ndarray) -> Pools:
         wet=jnp.asarray(_wet(ground, area), jnp.float32),
         free=jnp.asarray(_free_outflow(links, len(area)) * manning[:, None] ** 0.6, jnp.float32),
         weighting=as_float(_weighting(ground, reach_fall)),
-        below=_indices(np.where(below == OUTSIDE, len(ground.counts), below)),
+        below=as_indices(np.where(below == OUTSIDE, len(ground.counts), below)),
         fall=as_float(fall),
         steady_fall=as_float(steady_fall),
     )

@@ -3,14 +3,13 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from jaxshed.case.case import Site
 from jaxshed.case.sections.domain import Domain
 from jaxshed.case.sections.structures.drawn import Drawn
-from jaxshed.numerics.arrays import as_float
+from jaxshed.numerics.arrays import as_float, as_indices
 from jaxshed.physics.inlets import INLETS
 from jaxshed.physics.sections import Sections, Terms
 from jaxshed.physics.structures.culverts import Culverts
@@ -64,10 +63,10 @@ def _culverts(stores: StoreMap, drawn: Drawn, bed: np.ndarray) -> Culverts:
     inverts = np.transpose([culvert.levels(bed) for culvert in culverts])
     return Culverts(
         names=tuple(culvert.name for culvert in culverts),
-        ends=_indices(ends),
+        ends=as_indices(ends),
         fall=as_float(floor[0] - floor[1]),
         inverts=as_float(np.maximum(inverts - floor, 0)),
-        inlet=_indices([list(INLETS).index(culvert.inlet) for culvert in culverts]),
+        inlet=as_indices([list(INLETS).index(culvert.inlet) for culvert in culverts]),
         **{
             name: as_float(np.array([getattr(culvert, name) for culvert in culverts], float))
             for name in ("width", "height", "count", "manning", "length", "blockage")
@@ -87,16 +86,16 @@ def _weirs(stores: StoreMap, drawn: Drawn, bed: np.ndarray, cells: int) -> Weirs
     ways = np.array([cut.face, cut.face ^ 1]) * cells + cell
     return Weirs(
         names=tuple(weir.name for weir in drawn.weirs),
-        ends=_indices(ends),
+        ends=as_indices(ends),
         fall=as_float(floor[0] - floor[1]),
         crest=as_float(lowest),
         weir_coefficient=as_float(np.array([weir.coefficient for weir in drawn.weirs])),
         surveyed=as_float(lowest),
-        weir=_indices(faces.weir),
+        weir=as_indices(faces.weir),
         length=as_float(cut.length),
         heights=as_float(faces.crest - floor[0]),
         ground=as_float(np.maximum(faces.beside(bed), floor).max(0) - floor[0]),
-        faces=_indices(np.where(cell[0] != cell[1], ways, 4 * cells)),
+        faces=as_indices(np.where(cell[0] != cell[1], ways, 4 * cells)),
     )
 
 
@@ -120,16 +119,12 @@ def _sections(
         own = np.tile(np.arange(len(sections) - culverts, len(sections)), 2)
         terms[ground].append(np.array([own, np.arange(2 * culverts), np.repeat([1, -1], culverts)]))
     return Sections(
-        _indices([site.cell for site in sites]),
-        _indices(np.where(is_section, np.cumsum(is_section) - 1, -1)),
-        tuple(Terms(*map(_indices, np.concatenate(found, 1))) for found in terms),
+        as_indices([site.cell for site in sites]),
+        as_indices(np.where(is_section, np.cumsum(is_section) - 1, -1)),
+        tuple(Terms(*map(as_indices, np.concatenate(found, 1))) for found in terms),
         as_float(np.array([site.area for site in sections])),
     )
 
 
 def crossing_ways(count: Int[np.ndarray, " faces"]) -> Signs:
     return np.flatnonzero(count), count[count != 0]
-
-
-def _indices(values: Any) -> Int[Array, "..."]:
-    return jnp.asarray(np.asarray(values, np.int32))
