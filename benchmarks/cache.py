@@ -4,9 +4,13 @@
 
 A CASE is a case file, or `demo`. Each time is that of a whole process, from the command to the written
 report. The caches take turns, and each round starts with empty folders. Run it on an idle Linux machine.
+With --baseline, a last table gives the baseline's time over the default's, as the median of the pairs:
+
+    python benchmarks/cache.py demo flume7.toml --baseline CHECKOUT --caches default --later 1
 """
 
 import argparse
+import compileall
 import json
 import os
 import resource
@@ -21,18 +25,11 @@ import numpy as np
 
 ROOT = Path(__file__).parents[1]
 COMMAND = "from jaxshed.cli.main import main; raise SystemExit(main())"
-NO_EXPORT = """
-from jaxshed.cli import common
-def without_export(use_cache=common._use_compilation_cache):
-    from jaxshed.runtime.cache import keep_programs
-    use_cache()
-    keep_programs(None)
-common._use_compilation_cache = without_export
-"""
+JAX_ALONE = "from jaxshed.runtime import cache; cache.keep_programs = lambda folder: None\n"
 CACHES = {
     "none": ("", {"JAX_ENABLE_COMPILATION_CACHE": "false"}),
-    "jax": (NO_EXPORT, {}),
-    "export": ("", {}),
+    "jax": (JAX_ALONE, {}),
+    "default": ("", {}),
 }
 """No cache, JAX's persistent cache alone, and the default: for each, a prelude and an environment."""
 
@@ -76,6 +73,22 @@ def measure(case, variants, repeats, later):
     for (label, name), rows in found.items():
         *times, size = np.transpose(rows)
         row(Path(case).stem, label, name, *map(spread, times), f"{size.max():.1f}")
+    return found
+
+
+def compare(results):
+    print()
+    row("Case", "Start", "Baseline, s", "Now, s", "Times as fast")
+    row(*["---"] * 5)
+    for case, found in results.items():
+        for label in dict.fromkeys(label for label, _ in found):
+            before, now = (np.array(found[label, name])[:, 0] for name in ("baseline", "default"))
+            row(Path(case).stem, label, *map(spread, (before, now, before / now)))
+
+
+def compile_source(checkout):
+    """Installing writes the bytecode. A checkout that cannot keep any would be compiled at each start."""
+    compileall.compile_dir(checkout / "jaxshed", quiet=1)
 
 
 def row(*cells):
@@ -99,8 +112,11 @@ def main():
     header = ["Case", "Start", "Cache", "Wall, s", "Processor, s", "compile_s", "run_s", "Cache, MB"]
     row(*header)
     row(*["---"] * len(header))
-    for case in arguments.cases:
-        measure(case, variants, arguments.repeats, arguments.later)
+    for checkout in {variant[0] for variant in variants.values()}:
+        compile_source(checkout)
+    results = {case: measure(case, variants, arguments.repeats, arguments.later) for case in arguments.cases}
+    if {"baseline", "default"} <= variants.keys():
+        compare(results)
 
 
 if __name__ == "__main__":

@@ -12,6 +12,8 @@ if jax.__version_info__ < (0, 11):
     QUICK += " --xla_llvm_disable_expensive_passes=true"
 os.environ.setdefault("XLA_FLAGS", QUICK)
 jax.config.update("jax_enable_x64", True)
+# A test may patch the source of a program, so only the processes that tests start keep any on disk.
+jax.config.update("jax_enable_compilation_cache", False)
 gc.set_threshold(100_000, 50, 100)
 
 
@@ -24,6 +26,18 @@ def pytest_collection_modifyitems(items):
 def pytest_sessionfinish():
     """Collecting all that JAX has traced would outlast the time that a worker is given to exit."""
     gc.freeze()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _cache_home(tmp_path_factory):
+    """Those processes share one cache among all the workers, and leave the user's alone."""
+    base = tmp_path_factory.getbasetemp()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv(
+            "XDG_CACHE_HOME", str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache")
+        )
+        patch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -26,13 +26,15 @@ from jaxshed.io.rasters.offline import offline
 from jaxshed.io.text import naming
 from jaxshed.physics.model import Model
 from jaxshed.physics.parameters import SOURCES
+from jaxshed.runtime.cache import use_cache
 from jaxshed.uncertainty.sizes import Sizes
 
 
 def load_case(source: CaseSource, overrides: Overrides = ()) -> Case:
     """Read a case and everything that it names.
 
-    The model is in `run.precision`, or in float32 if JAX's `jax_enable_x64` is off.
+    The model is in `run.precision`, or in float32 if JAX's `jax_enable_x64` is off. From here on, compiled
+    code is kept on disk for later processes, unless JAX's `jax_enable_compilation_cache` is off.
 
     Args:
         source: A TOML file, or a dictionary with the same tables. In a dictionary, paths are relative to the
@@ -42,6 +44,7 @@ def load_case(source: CaseSource, overrides: Overrides = ()) -> Case:
     Raises:
         InputError: Names the file, the key or row, the cause and the remedy.
     """
+    use_cache()
     warnings: list[str] = []
     with naming(case_name(source)), offline():
         settings = read_settings(source, overrides, warnings.append)

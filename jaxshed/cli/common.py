@@ -19,7 +19,6 @@ from jaxshed.errors import SetAsideWarning
 if TYPE_CHECKING:
     from jaxshed.case.case import Case
 
-_CACHE_BYTES = 1 << 30
 _UNREADABLE = "Error reading persistent compilation cache"
 
 
@@ -154,28 +153,15 @@ def importing() -> Iterator[None]:
 
 
 def _use_compilation_cache() -> None:
+    """A command has the process to itself, so JAX may keep even its smallest programs."""
     import jax
-    import platformdirs
 
-    from jaxshed.runtime.cache import keep_programs
-    from jaxshed.runtime.disk_cache import trim
+    from jaxshed.runtime.cache import use_cache
 
-    if not jax.config.values["jax_enable_compilation_cache"]:
-        return
-    # A cache that is unwritable costs only time.
     warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    # A cache that the user names may serve other programs, so only the default one is trimmed.
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        default = platformdirs.user_cache_path("jaxshed", appauthor=False) / "compiled"
-        jax.config.update("jax_compilation_cache_dir", str(default))
-        # JAX's own limit reads a file for each entry at each write, and stops all writes if one is missing.
-        if "JAX_COMPILATION_CACHE_MAX_SIZE" not in os.environ:
-            trim(default, "*-cache", _CACHE_BYTES)
-    folder = jax.config.values["jax_compilation_cache_dir"]
-    if folder and "://" not in folder:
-        keep_programs(Path(folder, "programs"))
+    use_cache()
 
 
 def _mend_compilation_cache(warning: str) -> None:

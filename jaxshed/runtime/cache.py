@@ -1,21 +1,23 @@
-"""`jit` whose traced programs can be kept on disk, so that a later process need not trace them again.
+"""`jit` whose compiled programs can be kept on disk, so that a later process need not trace them again.
 
 JAX's persistent cache keeps the machine code, but it is keyed by the lowered program, and tracing and
-lowering a solver take seconds. Here the lowered program is kept, by `jax.export`, under a key of all that
-decides it: this package's source, the libraries, JAX's settings, and the arguments without their numbers.
-A call whose arguments hold anyone else's code is never kept.
+lowering a solver take seconds. Here the machine code is kept under a key of all that decides it: this
+package's source, the libraries, the processor, the settings of JAX and XLA, and the arguments without their
+numbers. A call whose arguments hold anyone else's code is never kept.
 """
 
 import contextlib
 import functools
 import hashlib
 import io
+import itertools
+import math
 import os
 import pickle
 import sys
 import threading
-import time
 import types
+import warnings
 from collections.abc import Callable, Iterable
 from importlib.metadata import version
 from pathlib import Path
@@ -26,53 +28,62 @@ import jax
 import jaxlib
 import lineax
 import numpy as np
-from jax.extend.core import Primitive
-from jax.interpreters import mlir
+import platformdirs
+from jax.experimental import serialize_executable
 
-from jaxshed.runtime.disk_cache import DiskCache, source_digest
+from jaxshed.runtime.compiler import compiler_options
+from jaxshed.runtime.disk_cache import DiskCache, cache_folder, source_digest, trim
+from jaxshed.runtime.overlap import start_work, waiting
 from jaxshed.runtime.sharding import cores
 from jaxshed.runtime.tracing import is_transformed
 
-LOAD_EVENT = "/jaxshed/load_program"
-"""The span of `jax.monitoring` in which a program is found, loaded or made."""
 _VERSIONS = {library.__name__: library.__version__ for library in (jax, jaxlib, eqx, lineax, np)}
 _KEYED_PACKAGES = {"jaxshed", "builtins", "copyreg", *_VERSIONS}
+_JAX_BYTES, _PROGRAM_BYTES = 2**30, 2**29
 _disk: DiskCache | None = None
-_lock = threading.RLock()
 
-# Called directly, a deserialised program drops the weak types of its results and commits them to a device,
-# so whatever takes them would compile twice. Behind a primitive, it returns what `jit` would.
-_call_p = Primitive("call_kept_program")
-_call_p.multiple_results = True
-_call_p.def_abstract_eval(lambda *arrays, call, kinds: kinds)
-mlir.register_lowering(_call_p, mlir.lower_fun(lambda *arrays, call, kinds: call(*arrays)))
+
+def use_cache() -> None:
+    """Keep compiled code in the folder that JAX has been given, or else in the user's cache folder."""
+    if not jax.config.values["jax_enable_compilation_cache"]:
+        keep_programs(None)
+        return
+    # A cache that the user names may serve other programs, so only the default one is trimmed.
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        default = platformdirs.user_cache_path("jaxshed", appauthor=False) / "compiled"
+        jax.config.update("jax_compilation_cache_dir", str(default))
+        # A cache that is unwritable costs only time.
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache", append=True)
+        # JAX's own limit reads a file for each entry at each write, and stops all writes if one is missing.
+        if jax.config.values["jax_compilation_cache_max_size"] < 0:
+            trim(default, "*-cache", _JAX_BYTES)
+    folder = cache_folder()
+    keep_programs(folder and folder / "programs")
 
 
 def keep_programs(folder: str | os.PathLike[str] | None) -> None:
     """Keep programs in `folder` from now on, or with None nowhere. Only its owner should write there."""
     global _disk
-    _disk = None if folder is None else DiskCache(Path(folder))
+    _disk = None if folder is None else DiskCache(Path(folder), _PROGRAM_BYTES)
 
 
 @functools.cache
 def cached_jit(function: Callable[..., Any], *, donate: bool = False) -> Callable[..., Any]:
     """`eqx.filter_jit(function)`. With `donate`, it may overwrite all its arguments but the first."""
     jitted = eqx.filter_jit(function, donate="all-except-first" if donate else "none")
-    ready: dict[Any, Callable[..., Any]] = {}
+    ready: dict[Any, Callable[..., Any] | None] = {}
+    locks: dict[Any, Any] = {}
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if _disk is None or is_transformed(arguments):
+        if _disk is None or jax.config.values["jax_disable_jit"] or is_transformed(arguments):
             return jitted(*arguments)
         key = (_disk, _signature(arguments))
-        with _lock:
-            if key not in ready:
-                began, ready[key] = time.time(), jitted
-                # What cannot be keyed or exported is left to plain `jit`, which raises any real error again.
-                with contextlib.suppress(Exception):
-                    ready[key] = _load(_disk, function, donate, arguments) or jitted
-                jax.monitoring.record_event_time_span(LOAD_EVENT, began, time.time())
-        return ready[key](*arguments)
+        if key not in ready:
+            with waiting(), locks.setdefault(key, threading.RLock()):
+                if key not in ready:
+                    ready[key] = _load(_disk, function, donate, arguments)
+        return (ready[key] or jitted)(*arguments)
 
     return call
 
@@ -80,41 +91,61 @@ def cached_jit(function: Callable[..., Any], *, donate: bool = False) -> Callabl
 def _load(
     disk: DiskCache, function: Callable[..., Any], donate: bool, arguments: Any
 ) -> Callable[..., Any] | None:
-    """The program from the disk, or newly traced and put there. None if it spans several devices."""
-    if jax.process_count() > 1 or any(len(getattr(a, "devices", set)()) > 1 for a in _arrays(arguments)):
+    """The program from the disk, or newly compiled and put there. None leaves the call to plain `jit`."""
+    devices = {device for array in _arrays(arguments) for device in getattr(array, "devices", set)()}
+    if jax.process_count() > 1 or devices - {_device()}:
         return None
-    key = _key(function, arguments)
-    if (entry := disk.get(key)) is None:
-        entry = _export(function, arguments)
+    try:
+        key = _key(function, donate, arguments)
+    except Exception:
+        return None
+    compiled = None
+    if (entry := disk.get(key)) is not None:
+        start_work(function)
+        with contextlib.suppress(Exception):
+            compiled, outputs = _restore(*entry)
+    if compiled is None:
+        compiled, outputs = _compile(function, donate, arguments)
         # Modules are imported late, so after an edit this process may hold a mixture of two versions.
         if _source_digest() == _SOURCE:
-            disk.put(key, entry)
-    # A new program is deserialised too, so that JAX's cache sees the same module in every process.
-    serialised, weak_types, outputs = entry
-    exported = jax.export.deserialize(serialised)
-    kinds = tuple(a.update(weak_type=weak) for a, weak in zip(exported.out_avals, weak_types, strict=True))
-
-    def program(first: list[Any], rest: list[Any]) -> list[Any]:
-        return _call_p.bind(*first, *rest, call=exported.call, kinds=kinds)
-
-    # XLA divides its loops among the cores that it finds, and JAX's key has the name but not their number.
-    program.__name__ = f"{function.__name__}_{cores()}_cores"
-    jitted = jax.jit(program, donate_argnums=(1,) if donate else ())
-    compiled = jitted.lower(_arrays(arguments[0]), _arrays(arguments[1:])).compile()
+            # A program that calls back into Python cannot be kept.
+            with contextlib.suppress(Exception):
+                disk.put(key, (serialize_executable.serialize(compiled), outputs))
     return lambda first, *rest: _fill(outputs, lambda x: x is ..., compiled(_arrays(first), _arrays(rest)))
 
 
-def _export(function: Callable[..., Any], arguments: Any) -> tuple[bytearray, list[bool], Any]:
-    """The program, and what serialising it loses: weak types, and its results with `...` for each array."""
-    outputs = []
+def _compile(function: Callable[..., Any], donate: bool, arguments: Any) -> tuple[Any, Any]:
+    """The program, which takes and gives lists of arrays, and its results with `...` for each array."""
+    from jax._src.config import persistent_cache_min_compile_time_secs
 
-    def flat(*arrays: Any) -> list[Any]:
-        results = function(*_fill(arguments, eqx.is_array, arrays))
-        outputs.append(jax.tree.map(lambda leaf: ... if eqx.is_array(leaf) else leaf, results))
+    outputs, outline = [], _fill(arguments, eqx.is_array, itertools.repeat(...))
+
+    def program(first: list[Any], rest: list[Any]) -> list[Any]:
+        results = function(*_fill(outline, lambda x: x is ..., first + rest))
+        outputs.append(_fill(results, eqx.is_array, itertools.repeat(...)))
         return _arrays(results)
 
-    exported = jax.export.export(jax.jit(flat))(*_arrays(arguments))
-    return exported.serialize(), [kind.weak_type for kind in exported.out_avals], outputs.pop()
+    program.__name__ = f"kept_{function.__name__}"
+    jitted = jax.jit(program, donate_argnums=(1,) if donate else ())
+    traced = jitted.trace(_arrays(arguments[0]), _arrays(arguments[1:]))
+    lowered, options = traced.lower(), compiler_options(traced.jaxpr)
+    start_work(function)
+    # A program that JAX has read from its own cache serialises without its machine code, so none goes there.
+    with persistent_cache_min_compile_time_secs(math.inf):
+        return lowered.compile(options), outputs.pop()
+
+
+def _restore(serialised: tuple[bytes, Any, Any], outputs: Any) -> tuple[Any, Any]:
+    if b"lapack_" in serialised[0]:
+        # JAX sets up LAPACK only while it lowers a call to it.
+        jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
+    code, *trees = serialised
+    return serialize_executable.deserialize_and_load(code, *trees, execution_devices=[_device()]), outputs
+
+
+def _device() -> Any:
+    """Where JAX puts an array that is given no place."""
+    return jax.device_put(np.float32(0)).device
 
 
 def _arrays(tree: Any) -> list[Any]:
@@ -141,7 +172,7 @@ def _signature(arguments: Any) -> tuple[Any, ...]:
     return tree, tuple(map(outline, leaves)), tuple(relevant)
 
 
-def _key(function: Callable[..., Any], arguments: Any) -> bytes:
+def _key(function: Callable[..., Any], donate: bool, arguments: Any) -> bytes:
     def is_method(node: Any) -> bool:
         return isinstance(node, eqx.Module) and hasattr(node, "__func__")
 
@@ -151,11 +182,21 @@ def _key(function: Callable[..., Any], arguments: Any) -> bytes:
         arguments,
         is_leaf=is_method,
     )
-    devices = {(device.device_kind, device.client.platform_version) for device in jax.local_devices()}
     pickler = _KeyPickler(text := io.BytesIO())
     pickler.fast = True  # Without a memo, equal values give equal bytes.
-    pickler.dump((_SOURCE, _VERSIONS, sys.version, sorted(devices), function, _signature(arguments)))
+    pickler.dump((_SOURCE, _VERSIONS, sys.version, _target(), function, donate, _signature(arguments)))
     return text.getvalue()
+
+
+def _target() -> tuple[Any, ...]:
+    """What the machine code is made for. XLA divides its loops among the cores that it finds."""
+    from jaxlib.xla_client import get_topology_for_devices
+
+    device = _device()
+    # The fingerprint covers the processor's instruction sets, and is what JAX's own cache goes by.
+    hardware = get_topology_for_devices([device]).fingerprint(), device.device_kind, device.id, cores()
+    flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
+    return hardware, device.client.platform_version, flags
 
 
 class _KeyPickler(pickle.Pickler):

@@ -8,19 +8,19 @@ from dataclasses import dataclass
 
 import jax.monitoring
 
-from jaxshed.runtime.cache import LOAD_EVENT
+from jaxshed.runtime.overlap import WAIT_EVENT, is_spare
 
 _COMPILE_EVENTS = {
     "/jax/core/compile/jaxpr_trace_duration",
     "/jax/core/compile/jaxpr_to_mlir_module_duration",
     "/jax/core/compile/backend_compile_duration",
-    LOAD_EVENT,
+    WAIT_EVENT,
 }
 
 
 @dataclass
 class Timing:
-    """Seconds spent tracing, compiling or loading programs, and seconds spent on everything else."""
+    """Seconds spent waiting for programs to be traced, compiled or loaded, and seconds spent otherwise."""
 
     compile_s: float = 0.0
     run_s: float = 0.0
@@ -33,7 +33,8 @@ def timed() -> Iterator[Timing]:
     spans: list[tuple[float, float]] = []
 
     def listen(event: str, start_time: float, end_time: float, **_: str | int) -> None:
-        if event in _COMPILE_EVENTS:
+        # What a spare core compiles holds nothing up, and may coincide with computing.
+        if event in _COMPILE_EVENTS and not is_spare():
             spans.append((start_time, end_time))
 
     jax.monitoring.register_event_time_span_listener(listen)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,23 +12,27 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxshed.errors import InputError
+from jaxshed.numerics.stepping import advance
 from jaxshed.numerics.time_loop import Progress
 from jaxshed.physics.model import Model
-from jaxshed.runtime.store import resumable
+from jaxshed.runtime.overlap import meanwhile
+from jaxshed.runtime.sharding import mesh_for, workers_for
+from jaxshed.runtime.store import resumable, using_store
 from jaxshed.runtime.tracing import is_concrete, is_transformed
 from jaxshed.solvers.base import AbstractSolver
 from jaxshed.solvers.extremes import Hazard
 from jaxshed.solvers.simulate import Cells, Plan, Seconds, make_plan, raise_on_failure
-from jaxshed.uncertainty.ensemble import portion
+from jaxshed.uncertainty.ensemble import portion, run_members
 from jaxshed.uncertainty.estimate import Estimate, Outputs
 from jaxshed.uncertainty.intervals import from_moments, ratio, score_of
 from jaxshed.uncertainty.linear.covariance_factor import can_extend, default_columns
 from jaxshed.uncertainty.linear.first_order import MOST_COLUMNS, linearise_at, plan_factor
 from jaxshed.uncertainty.monte_carlo import monte_carlo
 from jaxshed.uncertainty.second_order import SecondOrder
+from jaxshed.uncertainty.sizes import Sizes
 from jaxshed.uncertainty.sources import Uncertainty
 from jaxshed.uncertainty.space import ErrorSpace
-from jaxshed.uncertainty.stages import run_model
+from jaxshed.uncertainty.stages import is_staged, run_model
 from jaxshed.uncertainty.widening import flow_error
 
 if TYPE_CHECKING:
@@ -162,13 +167,36 @@ def _by_derivatives(
     share = 1.0 if method == "first-order" else 0.3
     covariance_factor = plan_factor(space, plan, columns, seed)
     part = None if is_transformed((space, plan)) else portion(progress, plan, 0, share)
-    with resumable():
+    with resumable(), nullcontext() if method == "first-order" else _preparing_members(space, plan):
         linear = linearise_at(space, covariance_factor, plan, part)
     if method == "first-order":
         no_flow = () if not is_concrete(linear.variance.peak) or linear.variance.peak.any() else (_NO_WIDTH,)
         return linear.estimate(covariance_factor, level, family, reason="as asked", warnings=no_flow)
     second = SecondOrder(space, plan, covariance_factor, linear, portion(progress, plan, share, 1))
     return second.if_needed(level, family) if method == "auto" else second.estimate(level, family, "as asked")
+
+
+def _preparing_members(space: ErrorSpace, plan: Plan) -> AbstractContextManager[None]:
+    """While the block compiles and runs its own time loop, compile that of the members."""
+    is_split = mesh_for("runs") or mesh_for("grid")
+    if (
+        is_split
+        or is_staged(space.model)
+        or workers_for(Sizes.of(space.model, plan, space.size).member.arrays) < 2
+    ):
+        return nullcontext()
+
+    def rehearse() -> None:
+        """A member whose outputs are all due at the start has the same programs, and takes no step."""
+        times, map_times = (jax.device_put(np.zeros_like(t)) for t in (plan.times, plan.map_times))
+        with using_store(None):
+            list(
+                run_members(
+                    space, plan._replace(times=times, map_times=map_times), [(np.zeros(space.size), 0.0)]
+                )
+            )
+
+    return meanwhile(rehearse, after=advance)
 
 
 def _paper(
