@@ -141,7 +141,7 @@ def importing() -> Iterator[None]:
     """Spare the garbage collector what the first imports make, which lasts as long as the process."""
     # Nor need it search JAX's many objects for cycles when the process is about to end.
     atexit.register(gc.freeze)
-    is_first = gc.isenabled() and "xarray" not in sys.modules
+    is_first = gc.isenabled() and "jaxshed.workflows.run" not in sys.modules
     if is_first:
         gc.disable()
     try:

@@ -22,9 +22,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from jaxshed.io.folder import check_folder
-    from jaxshed.report.run.save import RESULT_FILES
-    from jaxshed.workflows.demo import write_demo
+    with common.interruptible(), common.importing():
+        from jaxshed.io.folder import check_folder
+        from jaxshed.results.file_names import RESULT_FILES
+        from jaxshed.workflows.demo import write_demo
 
     folder = arguments.out or Path("results", arguments.name)
     check_folder(folder, RESULT_FILES)

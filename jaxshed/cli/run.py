@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import importlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -46,8 +47,10 @@ def run_into(
 ) -> None:
     with common.interruptible(), common.importing():
         from jaxshed.io.folder import check_folder
-        from jaxshed.report.run.save import REPORT, RESULT_FILES, save_results
+        from jaxshed.numerics.stepping import advance
+        from jaxshed.results.file_names import REPORT, RESULT_FILES
         from jaxshed.results.text import overview
+        from jaxshed.runtime.overlap import meanwhile
         from jaxshed.workflows.records import late_record
         from jaxshed.workflows.run import run
 
@@ -56,13 +59,24 @@ def run_into(
         case = _load(path, overrides, parameters, resume)
         # Whether a record that begins late lacks anything shows only once the state is read.
         common.warn(said := [text for text in case.warnings if not (resume and late_record(text))])
-        results = run(case, resume=resume, checkpoint=folder if devices.is_writer() else None)
+        with meanwhile(_prepare_writers, after=advance):
+            results = run(case, resume=resume, checkpoint=folder if devices.is_writer() else None)
     if not devices.leave():
         return
+    from jaxshed.report.run.save import save_results
+
     save_results(results, folder)
     common.warn(warning for warning in results.summary["warnings"] if warning not in said)
     print(overview(results.summary))
     print(f"Report: {folder / REPORT}")
+
+
+def _prepare_writers() -> None:
+    from jaxshed.report.page import load_templates
+
+    for name in ("jaxshed.results.hazard_maps", "jaxshed.report.run.save", "netCDF4"):
+        importlib.import_module(name)
+    load_templates()
 
 
 def _load(path: Path, overrides: Sequence[str], parameters: Path | None, resume: Path | None) -> Case:

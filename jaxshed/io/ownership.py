@@ -20,6 +20,7 @@ _FORMAT = 1
 _RASTERS = (".tif", ".nc")
 _SIDECAR = r"{name}(_\d+\.ovr|\.(ovr|msk|aux|rrd|vat\.dbf|vat\.cpg|aux\.xml))+|{stem}\.(aux|rrd|ovr)"
 """Overviews, masks and statistics, as GDAL, ArcGIS and Imagine name them. `_0.ovr` is for NetCDF."""
+_SIDECAR_END = r"\.(ovr|msk|aux|rrd|dbf|cpg|xml)$"
 _SUMMARY = re.compile(rb'\{\s*"format_version": \d+,.*"warnings": \[', re.DOTALL)
 
 Checksums = Mapping[str, Sequence[str]]
@@ -123,7 +124,9 @@ def _sidecars(files: Iterable[str], present: Collection[str]) -> list[str]:
     return [
         name
         for name in sorted(present)
-        if any(re.fullmatch(pattern, name, re.IGNORECASE) for pattern in patterns)
+        # Few names pass this, and each of the patterns is slow to compile.
+        if re.search(_SIDECAR_END, name, re.IGNORECASE)
+        and any(re.fullmatch(pattern, name, re.IGNORECASE) for pattern in patterns)
         # LaTeX also writes files that end in .aux.
         and f"{Path(name).stem}.tex" not in present
     ]

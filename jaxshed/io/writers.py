@@ -1,16 +1,20 @@
 """Writers of CSV, JSON and GeoTIFF."""
 
+from __future__ import annotations
+
 import json
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 import rasterio
 from affine import Affine
 from rasterio.windows import Window
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 NO_DATA = -9999.0
 NO_CLASS = 255
@@ -35,6 +39,8 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
 
 def _cells(column: pd.Series) -> list[str]:
     """Each value as text. A missing one is empty."""
+    import pandas as pd
+
     codes, values = pd.factorize(column)
     if isinstance(values, pd.DatetimeIndex):
         texts = _dates(values)

@@ -13,6 +13,7 @@ from affine import Affine
 
 from jaxshed.errors import NumericalError
 from jaxshed.io.rasters.map_unit import MapUnit, map_unit
+from jaxshed.results.text import start_of
 from jaxshed.results.variables import FACES, FORMAT_VERSION, STATISTICS, attributes
 
 if TYPE_CHECKING:
@@ -133,10 +134,6 @@ def map_coordinates(shape: tuple[int, ...], transform: Affine, crs: Any) -> dict
 def _axis(name: str, centres: np.ndarray, unit: str) -> tuple[str, np.ndarray, dict[str, str]]:
     about = {"standard_name": f"projection_{name}_coordinate", "units": unit, "axis": name.upper()}
     return name, centres, about
-
-
-def start_of(case: Case) -> str | None:
-    return case.start.isoformat() if case.start else None
 
 
 def time_coordinates(times: Any, start: str | None) -> dict[str, Any]:

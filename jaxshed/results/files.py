@@ -18,7 +18,8 @@ from jaxshed.errors import InputError
 from jaxshed.io.ownership import checksum, is_map_of, matching, recorded
 from jaxshed.io.switch import whole_set
 from jaxshed.io.writers import write_csv, write_json
-from jaxshed.results.fine_maps import FILES, RUN_TAG, FineMaps, file_name, opened
+from jaxshed.results.file_names import BEST, BUILDINGS, EXCEEDANCE, FINE_FILES, MAPS, PROBABILITY, SPREADS
+from jaxshed.results.fine_maps import RUN_TAG, FineMaps, file_name, opened
 from jaxshed.results.formats import read_netcdf, write_geotiff, write_netcdf
 from jaxshed.results.mixture import check_one_run, mixture
 from jaxshed.results.plots import colour_map
@@ -35,12 +36,7 @@ from jaxshed.results.styles import (
 from jaxshed.results.summary import buildings_summary
 from jaxshed.results.variables import FORMAT_VERSION, VARIABLES, exceedance_attributes, level_text
 
-_EXCEEDANCE = "exceedance_*m.tif"
-_PROBABILITY, _BUILDINGS = "hazard_probability_*.tif", "buildings.csv"
-_BEST, _SPREADS = ("max_depth", "max_speed", "max_level", "hazard"), ("max_depth_std", "max_speed_std")
-_MAPS = (*(f"{name}.tif" for name in (*_BEST, *_SPREADS)), _EXCEEDANCE, _PROBABILITY, *FILES.values())
-DATA_FILES = ("series.csv", "series.nc", "fields.nc", *_MAPS, _BUILDINGS, STATE_FILE, "summary.json")
-_STYLES = tuple(name.replace(".tif", ".qml") for name in _MAPS)
+_STYLES = tuple(name.replace(".tif", ".qml") for name in MAPS)
 
 
 def write_data_files(results: Results, folder: Path) -> None:
@@ -52,7 +48,7 @@ def write_data_files(results: Results, folder: Path) -> None:
         colours = class_colours(results.summary["hazard"]["scale"]) if field.name == "hazard" else None
         write_geotiff(field, fields, folder / name, colours)
     if results.buildings is not None:
-        write_csv(results.buildings, folder / _BUILDINGS)
+        write_csv(results.buildings, folder / BUILDINGS)
     for name, content in results.fine.files.items() if results.fine else ():
         (folder / name).write_bytes(content)
     if results.state:
@@ -113,7 +109,7 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
         check_one_run(folder, results, maps, path_of)
         results = replace(results, fine=_read_fine_maps(folder, results, path_of))
         if summary.get("hazard", {}).get("buildings"):
-            results = replace(results, buildings=_read_buildings(path_of(_BUILDINGS), summary))
+            results = replace(results, buildings=_read_buildings(path_of(BUILDINGS), summary))
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:
@@ -122,8 +118,8 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
         ) from error
     own = [*maps, *summary.get("fine_maps", {}).get("files", ())]
     with contextlib.suppress(OSError):
-        others = [path_of(name) for name in matching(_MAPS, os.listdir(folder)) if name not in own]
-        if stale := [path.name for path in others if path.is_file() and is_map_of(path, _MAPS)]:
+        others = [path_of(name) for name in matching(MAPS, os.listdir(folder)) if name not in own]
+        if stale := [path.name for path in others if path.is_file() and is_map_of(path, MAPS)]:
             warnings.warn(f"{folder} also holds maps of another run: {', '.join(stale)}.", stacklevel=2)
     return results
 
@@ -131,16 +127,16 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
 def _maps(results: Results) -> dict[str, xr.DataArray]:
     """The fields that have a GeoTIFF, by its name."""
     fields = results.fields
-    names = _BEST if results.summary["uncertainty"]["method"] == "none" else (*_BEST, *_SPREADS)
+    names = BEST if results.summary["uncertainty"]["method"] == "none" else (*BEST, *SPREADS)
     maps = {f"{name}.tif": fields[name] for name in names if name in fields}
     # The first class is any water at all.
     for field in (chance for chance in list(fields.get("hazard_probability", ()))[1:] if chance.max() > 0):
         name = results.summary["hazard"]["classes"][int(field["hazard_class"]) - 1]["name"]
         about = f"probability that the hazard class is at least {name}"
-        maps[_PROBABILITY.replace("*", name)] = field.assign_attrs(long_name=about)
+        maps[PROBABILITY.replace("*", name)] = field.assign_attrs(long_name=about)
     for field in fields.get("exceedance", ()):
         level = float(field["level"])
-        maps[_EXCEEDANCE.replace("*", level_text(level))] = field.assign_attrs(exceedance_attributes(level))
+        maps[EXCEEDANCE.replace("*", level_text(level))] = field.assign_attrs(exceedance_attributes(level))
     return maps
 
 
@@ -160,7 +156,7 @@ def _read_fine_maps(folder: Path, results: Results, path_of: Callable[[str], Pat
     if not (about := results.summary.get("fine_maps")):
         return None
     shape, files = (about["rows"], about["columns"]), {}
-    for name in matching(tuple(FILES.values()), about["files"]):
+    for name in matching(tuple(FINE_FILES.values()), about["files"]):
         with contextlib.suppress(OSError, RasterioError):
             content = path_of(Path(name).name).read_bytes()
             with opened(content or b" ") as raster:

@@ -13,17 +13,9 @@ from rasterio.windows import Window
 
 from jaxshed.errors import InputError
 from jaxshed.results.datasets import grid_mapping, map_coordinates
+from jaxshed.results.file_names import FINE_FILES
 from jaxshed.results.variables import attributes, level_text
 
-FILES = {
-    "max_depth": "max_depth_fine.tif",
-    "max_depth_std": "max_depth_std_fine.tif",
-    "exceedance": "exceedance_*m_fine.tif",
-    "elevation": "model_elevation_fine.tif",
-    "max_speed": "max_speed_fine.tif",
-    "hazard": "hazard_fine.tif",
-}
-"""By variable. The `*` stands for a level."""
 STRIP_PIXELS = 2**19
 GDAL_CACHE = 2**25
 """In bytes. By default GDAL keeps blocks up to a twentieth of the machine's memory."""
@@ -32,7 +24,7 @@ RUN_TAG = "run"
 
 
 def file_name(variable: str, level: float | None = None) -> str:
-    return FILES[variable] if level is None else FILES[variable].replace("*", level_text(level))
+    return FINE_FILES[variable] if level is None else FINE_FILES[variable].replace("*", level_text(level))
 
 
 def strips(shape: tuple[int, ...], multiple: int = 1) -> Iterator[slice]:
@@ -57,7 +49,7 @@ class FineMaps:
 
     @property
     def variables(self) -> list[str]:
-        return [name for name in FILES if self._files_of(name)]
+        return [name for name in FINE_FILES if self._files_of(name)]
 
     def __getitem__(self, variable: str) -> xr.DataArray:
         return self.to_xarray(variable)[variable]

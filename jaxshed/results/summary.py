@@ -9,8 +9,8 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 from jaxshed.io.rasters.map_unit import map_unit
-from jaxshed.results.datasets import finite, start_of
-from jaxshed.results.text import run_name
+from jaxshed.results.datasets import finite
+from jaxshed.results.text import run_name, start_of
 from jaxshed.results.variables import FORMAT_VERSION, STATISTICS
 from jaxshed.solvers.state import WaterBalance
 from jaxshed.uncertainty.estimate import Estimate, Outputs

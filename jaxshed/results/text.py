@@ -1,11 +1,16 @@
 """Results in words, for the terminal and the report alike."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxshed.results.timeline import Timeline
+
+if TYPE_CHECKING:
+    from jaxshed.case.case import Case
 
 
 class Answer(NamedTuple):
@@ -39,6 +44,10 @@ def percent(share: float) -> str:
     if 5e-5 < share < 0.005:
         return "< 1 %"
     return "> 99 %" if 0.995 <= share < 1 - 1e-12 else f"{round(100 * share)} %"
+
+
+def start_of(case: Case) -> str | None:
+    return case.start.isoformat() if case.start else None
 
 
 def run_name(path: Path | None) -> str:

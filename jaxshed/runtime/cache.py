@@ -99,25 +99,26 @@ def _load(
         key = _key(function, donate, arguments)
     except Exception:
         return None
-    compiled = None
-    if (entry := disk.get(key)) is not None:
+    code_key, outputs = disk.get(key) or (None, None)
+    if (compiled := code_key and _restore(disk, code_key)) is None:
+        traced, outputs = _trace(function, donate, arguments)
+        lowered, options = traced.lower(), compiler_options(traced.jaxpr)
         start_work(function)
-        with contextlib.suppress(Exception):
-            compiled, outputs = _restore(*entry)
-    if compiled is None:
-        compiled, outputs = _compile(function, donate, arguments)
+        # The code has a key of its own, so that it outlasts an edit of the source that does not change it.
+        kinds = _signature((_arrays(arguments[0]), _arrays(arguments[1:]))), traced.jaxpr.out_avals
+        facts = _VERSIONS, _target(), options, kinds, lowered.as_text()
+        code_key = hashlib.sha256(repr(facts).encode()).digest()
+        compiled = _restore(disk, code_key) or _compile(disk, code_key, lowered, options)
         # Modules are imported late, so after an edit this process may hold a mixture of two versions.
         if _source_digest() == _SOURCE:
-            # A program that calls back into Python cannot be kept.
             with contextlib.suppress(Exception):
-                disk.put(key, (serialize_executable.serialize(compiled), outputs))
+                disk.put(key, (code_key, outputs))
+    start_work(function)
     return lambda first, *rest: _fill(outputs, lambda x: x is ..., compiled(_arrays(first), _arrays(rest)))
 
 
-def _compile(function: Callable[..., Any], donate: bool, arguments: Any) -> tuple[Any, Any]:
-    """The program, which takes and gives lists of arrays, and its results with `...` for each array."""
-    from jax._src.config import persistent_cache_min_compile_time_secs
-
+def _trace(function: Callable[..., Any], donate: bool, arguments: Any) -> tuple[Any, Any]:
+    """The program on lists of arrays, and its results with `...` for each array."""
     outputs, outline = [], _fill(arguments, eqx.is_array, itertools.repeat(...))
 
     def program(first: list[Any], rest: list[Any]) -> list[Any]:
@@ -126,21 +127,34 @@ def _compile(function: Callable[..., Any], donate: bool, arguments: Any) -> tupl
         return _arrays(results)
 
     program.__name__ = f"kept_{function.__name__}"
-    jitted = jax.jit(program, donate_argnums=(1,) if donate else ())
-    traced = jitted.trace(_arrays(arguments[0]), _arrays(arguments[1:]))
-    lowered, options = traced.lower(), compiler_options(traced.jaxpr)
-    start_work(function)
+    # With all arguments kept, the program's text says which of them it reads.
+    jitted = jax.jit(program, donate_argnums=(1,) if donate else (), keep_unused=True)
+    return jitted.trace(_arrays(arguments[0]), _arrays(arguments[1:])), outputs.pop()
+
+
+def _compile(disk: DiskCache, key: bytes, lowered: Any, options: dict[str, Any]) -> Any:
+    from jax._src.config import persistent_cache_min_compile_time_secs
+
     # A program that JAX has read from its own cache serialises without its machine code, so none goes there.
     with persistent_cache_min_compile_time_secs(math.inf):
-        return lowered.compile(options), outputs.pop()
+        compiled = lowered.compile(options)
+    # One that calls back into Python cannot be kept.
+    with contextlib.suppress(Exception):
+        disk.put(key, serialize_executable.serialize(compiled))
+    return compiled
 
 
-def _restore(serialised: tuple[bytes, Any, Any], outputs: Any) -> tuple[Any, Any]:
-    if b"lapack_" in serialised[0]:
-        # JAX sets up LAPACK only while it lowers a call to it.
-        jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
-    code, *trees = serialised
-    return serialize_executable.deserialize_and_load(code, *trees, execution_devices=[_device()]), outputs
+def _restore(disk: DiskCache, key: bytes) -> Any:
+    """None if the code is not there, or if XLA refuses it."""
+    with contextlib.suppress(Exception):
+        code, arguments, results = disk.get(key)
+        if b"lapack_" in code:
+            # JAX sets up LAPACK only while it lowers a call to it.
+            jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
+        return serialize_executable.deserialize_and_load(
+            code, arguments, results, execution_devices=[_device()]
+        )
+    return None
 
 
 def _device() -> Any:
@@ -163,13 +177,18 @@ def _signature(arguments: Any) -> tuple[Any, ...]:
     def outline(leaf: Any) -> tuple[Any, ...]:
         if not eqx.is_array(leaf):
             return type(leaf).__name__, leaf
-        kind, place = jax.typeof(leaf), repr(leaf.sharding) if getattr(leaf, "committed", False) else ""
-        return kind.shape, str(kind.dtype), kind.weak_type, place
+        place = repr(leaf.sharding) if getattr(leaf, "committed", False) else ""
+        return leaf.shape, _dtype_name(leaf.dtype), getattr(leaf, "weak_type", False), place
 
     leaves, tree = jax.tree.flatten(arguments)
     settings = ((name, str(value)) for name, value in jax.config.values.items())
     relevant = sorted(item for item in settings if "cache" not in item[0] and "_log" not in item[0])
     return tree, tuple(map(outline, leaves)), tuple(relevant)
+
+
+@functools.cache
+def _dtype_name(dtype: Any) -> str:
+    return str(dtype)
 
 
 def _key(function: Callable[..., Any], donate: bool, arguments: Any) -> bytes:

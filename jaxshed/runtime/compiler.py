@@ -34,7 +34,7 @@ def compiler_options(program: ClosedJaxpr) -> dict[str, Any]:
         wanted["xla_cpu_use_fusion_emitters"] = False
     flags = os.environ.get("XLA_FLAGS", "")
     free = {name: value for name, value in wanted.items() if name not in flags}
-    return {name: value for name, value in free.items() if _is_known(name, type(value))}
+    return {name: value for name, value in free.items() if _is_known(name, isinstance(value, bool))}
 
 
 def _equations(jaxpr: Jaxpr, times: float) -> Iterator[tuple[JaxprEqn, float]]:
@@ -44,8 +44,8 @@ def _equations(jaxpr: Jaxpr, times: float) -> Iterator[tuple[JaxprEqn, float]]:
         repeats = math.inf if equation.primitive.name == "while" else equation.params.get("length") or 1
         for value in equation.params.values():
             for inner in value if isinstance(value, tuple) else (value,):
-                if isinstance(inner, Jaxpr | ClosedJaxpr):
-                    yield from _equations(getattr(inner, "jaxpr", inner), times * repeats)
+                if isinstance(body := getattr(inner, "jaxpr", inner), Jaxpr):
+                    yield from _equations(body, times * repeats)
 
 
 def _size(variables: Any) -> int:
@@ -53,9 +53,9 @@ def _size(variables: Any) -> int:
 
 
 @functools.cache
-def _is_known(name: str, kind: type) -> bool:
+def _is_known(name: str, is_flag: bool) -> bool:
     try:
-        jax.jit(lambda x: x).lower(np.float32(0)).compile({name: kind(1)})
+        jax.jit(lambda x: x).lower(np.float32(0)).compile({name: True if is_flag else 1})
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -48,9 +48,7 @@ def meanwhile(work: Callable[[], object], after: Callable[..., object]) -> Itera
         yield
     finally:
         _TASKS.reset(token)
-    if task.thread.is_alive():
-        with waiting():
-            task.thread.join()
+    _finish(task)
 
 
 def start_work(after: Callable[..., object]) -> None:
@@ -61,6 +59,12 @@ def start_work(after: Callable[..., object]) -> None:
                 task.thread.start()
 
 
+def finish_work() -> None:
+    """Wait now for whatever the enclosing blocks have started."""
+    for task in _TASKS.get():
+        _finish(task)
+
+
 @contextlib.contextmanager
 def waiting() -> Iterator[None]:
     began = time.time()
@@ -68,6 +72,12 @@ def waiting() -> Iterator[None]:
         yield
     finally:
         jax.monitoring.record_event_time_span(WAIT_EVENT, began, time.time())
+
+
+def _finish(task: _Task) -> None:
+    if task.thread.is_alive():
+        with waiting():
+            task.thread.join()
 
 
 def _do(work: Callable[[], object], double: bool) -> None:

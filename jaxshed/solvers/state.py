@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxshed.numerics.arrays import Plane, divide
+from jaxshed.numerics.arrays import Plane
+from jaxshed.numerics.namespace import array_namespace, divide_where
 from jaxshed.physics.hazard import Intensity
 from jaxshed.physics.variables import BALANCE, BalanceTerm
 from jaxshed.solvers.extremes import Extremes
@@ -129,9 +130,10 @@ class WaterBalance(eqx.Module):
     @property
     def relative_error(self) -> Float[Array, ""]:
         """The water that is unaccounted for, as a share of all that there was."""
-        signed = [(term.sign, volume) for term, volume in self.terms().values()]
-        supplied = sum(jnp.maximum(volume, 0) for sign, volume in signed if sign > 0)
-        return divide(jnp.abs(sum(sign * volume for sign, volume in signed)), supplied)
+        xp = array_namespace(self)
+        signed = [(term.sign, xp.asarray(volume)) for term, volume in self.terms().values()]
+        supplied = sum(xp.maximum(volume, 0) for sign, volume in signed if sign > 0)
+        return divide_where(supplied > 0, xp.abs(sum(sign * volume for sign, volume in signed)), supplied)
 
 
 class Solution(eqx.Module):
@@ -161,4 +163,4 @@ class Solution(eqx.Module):
     @property
     def failed(self) -> Array:
         """Whether the run stopped early, at `state.time`. Later outputs then repeat the last state."""
-        return self.state.failure >= 0
+        return array_namespace(self.state.failure).greater_equal(self.state.failure, 0)

@@ -61,7 +61,7 @@ def lasting_axes(
 
 def runs_off(linear: Linearisation) -> bool:
     """Whether any cell gets wet. If none does, all derivatives of the flow are zero."""
-    return bool(np.max(linear.solution.max_depth) > WET_DEPTH)
+    return bool(np.asarray(linear.solution.max_depth).max() > WET_DEPTH)
 
 
 def _in_trial_storm(space: ErrorSpace, plan: Plan, factor: CovarianceFactor) -> Linearisation | None:

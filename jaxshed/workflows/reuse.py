@@ -12,8 +12,8 @@ from jaxshed.numerics.arrays import as_float
 from jaxshed.physics.forcing.padding import padded
 from jaxshed.physics.model import Model
 from jaxshed.physics.subgrid import stores_of
-from jaxshed.results.datasets import start_of
 from jaxshed.results.state import SavedState
+from jaxshed.results.text import start_of
 from jaxshed.runtime.cache import cached_jit, code_digest
 from jaxshed.solvers.simulate import simulate
 from jaxshed.workflows.checkpoints import digest

@@ -1,12 +1,14 @@
 """The main job: from a case to its results."""
 
+from __future__ import annotations
+
 import math
 import os
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -15,12 +17,8 @@ from jaxshed.case.case import Case
 from jaxshed.case.footprint import run_need
 from jaxshed.case.hazard import hazard_of
 from jaxshed.case.limits import check_need
-from jaxshed.results.datasets import depth_levels, fields_dataset, series_dataset
-from jaxshed.results.fine_drawing import draw_fine_maps, fine_summary, pixel_depths
-from jaxshed.results.hazard_maps import hazard_results
-from jaxshed.results.results import Results
-from jaxshed.results.summary import summarise
 from jaxshed.results.text import band_scope
+from jaxshed.runtime.overlap import finish_work
 from jaxshed.runtime.progress import progress_bar
 from jaxshed.runtime.snapshots import SNAPSHOTS
 from jaxshed.runtime.store import using_store
@@ -33,6 +31,9 @@ from jaxshed.uncertainty.propagate import propagate, with_fitted_error
 from jaxshed.workflows.checkpoints import Store
 from jaxshed.workflows.records import with_room
 from jaxshed.workflows.resume import event_of, resumed
+
+if TYPE_CHECKING:
+    from jaxshed.results.results import Results
 
 Folder = str | os.PathLike[str]
 _NOT_FOUND = "None of the saved simulations is one of this run's, so the record was simulated from its start."
@@ -70,6 +71,8 @@ def run(
         with progress_bar(progress, float(case.times[-1])) as advance, using_store(store), timed() as timing:
             estimate = widen_by_grid(case, estimate_case(case, advance, bool(state.about["hazard"])))
     timing.run_s = max(timing.run_s - store.seconds, 0.0)
+    # Two threads that import one package can each be handed half of it.
+    finish_work()
     results = assemble(case, estimate, timing)
     if resume is not None:
         results.summary["resumed_from_s"] = store.resumed
@@ -82,6 +85,13 @@ def run(
 
 def assemble(case: Case, estimate: Estimate, timing: Timing) -> Results:
     """Give an estimate its names, units and coordinates."""
+    # These bring pandas and xarray, for which the simulation need not wait.
+    from jaxshed.results.datasets import depth_levels, fields_dataset, series_dataset
+    from jaxshed.results.fine_drawing import draw_fine_maps, fine_summary, pixel_depths
+    from jaxshed.results.hazard_maps import hazard_results
+    from jaxshed.results.results import Results
+    from jaxshed.results.summary import summarise
+
     with jax.enable_x64(case.precision == "float64"):
         summary, series = summarise(case, estimate, timing), series_dataset(case, estimate)
         summary["uncertainty"]["model_error"] = _model_error_summary(case, estimate)

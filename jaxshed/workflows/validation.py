@@ -11,9 +11,8 @@ from jaxshed.case.footprint import inputs_need, propagation_of
 from jaxshed.case.limits import check_need
 from jaxshed.case.settings import case_name
 from jaxshed.errors import InputError
-from jaxshed.results.datasets import start_of
 from jaxshed.results.summary import versions
-from jaxshed.results.text import number, run_name, warning_lines
+from jaxshed.results.text import number, run_name, start_of, warning_lines
 from jaxshed.runtime.need import Need
 from jaxshed.runtime.progress import progress_bar
 from jaxshed.runtime.timing import Timing, timed

@@ -35,10 +35,10 @@ GRID = Grid(np.eye(3), 2.0)
 @pytest.fixture
 def traced(tmp_path, monkeypatch):
     """Keeps programs in a fresh folder, and lists the functions that have to be traced."""
-    names, make = [], cache._compile
+    names, make = [], cache._trace
     monkeypatch.setattr(cache, "_disk", DiskCache(tmp_path))
     monkeypatch.setattr(cache, "_source_digest", lambda: cache._SOURCE)
-    monkeypatch.setattr(cache, "_compile", lambda f, *rest: names.append(f.__name__) or make(f, *rest))
+    monkeypatch.setattr(cache, "_trace", lambda f, *rest: names.append(f.__name__) or make(f, *rest))
     return names
 
 

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from affine import Affine
 from rasterio.crs import CRS
 
@@ -132,6 +131,8 @@ def _columns(layout: _Layout) -> tuple[tuple[int, ...], str | None]:
 # Of many tiles only one is held. `version` keeps a file that has changed from being taken for the old one.
 @lru_cache(maxsize=1)
 def _points(path: Path, layout: _Layout, order: tuple[int, ...], version: tuple[int, int]) -> _Points:
+    import pandas as pd
+
     try:
         table = pd.read_csv(
             path, sep=layout.separator, decimal=layout.decimal, skiprows=layout.skipped, header=None,

@@ -5,12 +5,10 @@ from pathlib import Path
 
 from jaxshed.io.folder import FolderError, publish, save_somewhere
 from jaxshed.report.run.page import run_page
-from jaxshed.results.files import DATA_FILES, map_styles, own_styles, write_data_files
+from jaxshed.results.file_names import REPORT, RESULT_FILES
+from jaxshed.results.files import map_styles, own_styles, write_data_files
 from jaxshed.results.results import Results
 from jaxshed.workflows.checkpoints import clear_checkpoints, write_checkpoint
-
-REPORT = "report.html"
-RESULT_FILES = (REPORT, *DATA_FILES)
 
 
 def save_results(results: Results, folder: str | os.PathLike[str]) -> None:
