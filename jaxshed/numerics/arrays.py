@@ -1,7 +1,7 @@
 """Small array operations with the derivatives and the speed that the solvers need."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -32,17 +32,27 @@ def as_indices(values: Any) -> Int[Array, "..."]:
     return jnp.asarray(np.asarray(values, np.int32))
 
 
-def shift(plane: Any, offset: Offset, reach: int = 0) -> Any:
-    """Give each cell the value `offset` = (rows, columns) away from it, or zero off the grid.
-
-    Shifts of one plane with one `reach` share a padded copy, without which XLA may not vectorise their sum.
-    """
+def shift(plane: Any, offset: Offset) -> Any:
+    """Give each cell the value `offset` = (rows, columns) away from it, or zero off the grid."""
     if offset == (0, 0):
         return plane
     (i, j), (rows, cols) = offset, plane.shape
-    reach = max(reach, abs(i), abs(j))
+    reach = max(abs(i), abs(j))
     padded = (np.pad if isinstance(plane, np.ndarray) else jnp.pad)(plane, reach)
     return padded[reach + i : reach + i + rows, reach + j : reach + j + cols]
+
+
+def shifts(plane: Plane, offsets: Sequence[Offset]) -> tuple[Plane, ...]:
+    """Several shifts of one plane. They share a padded copy, without which XLA may not vectorise their sum."""
+    (rows, cols), reach = plane.shape, int(np.abs(offsets).max())
+
+    def pad() -> Plane:
+        # The barrier keeps XLA from making this a `pad`, which tests every element and is twice as slow.
+        zeros = lax.optimization_barrier(jnp.zeros((rows + 2 * reach, cols + 2 * reach), plane.dtype))
+        return lax.dynamic_update_slice(zeros, plane, (reach, reach))
+
+    padded = materialise(pad)
+    return tuple(padded[reach + i : reach + i + rows, reach + j : reach + j + cols] for i, j in offsets)
 
 
 def pick(values: Array, index: Int[Array, "*chosen"]) -> Array:

@@ -107,7 +107,7 @@ def _is_five_point(off_diagonal: Any) -> bool:
 
 
 def _dot(a: Plane, b: Plane) -> Array:
-    return jnp.sum(a * b)
+    return jnp.sum(a * a if a is b else lax.optimization_barrier(a * b))
 
 
 def _iterate(multiply: Callable[[Plane], Plane], right: Plane, goal: Array, max_steps: int) -> _Iterate:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxshed.numerics.arrays import Plane, add_at, materialise, pick, shift
+from jaxshed.numerics.arrays import Plane, add_at, materialise, pick, shifts
 from jaxshed.numerics.links import LinkedStencil
 from jaxshed.numerics.stencil import StencilOperator
 
@@ -30,7 +30,7 @@ class _Coupling(NamedTuple):
     beyond: Plane
 
     def mv(self, other: Plane, is_right: Bool[Array, "rows 1"]) -> Plane:
-        above, below, left, right = (shift(other, at) for at in NEIGHBOURS)
+        above, below, left, right = shifts(other, NEIGHBOURS)
         beyond = jnp.where(is_right, right, left)
         return self.above * above + self.below * below + self.twin * other + self.beyond * beyond
 
@@ -51,7 +51,7 @@ class RedBlack(NamedTuple):
 
     def mv(self, black: Plane) -> Plane:
         odd = _odd_rows(black)
-        return black - self.black.mv(materialise(self.red.mv, black, odd), ~odd)
+        return black - self.black.mv(self.red.mv(black, odd), ~odd)
 
     def reduce(self, right: Plane) -> Plane:
         red, black = _colours(right)

@@ -13,7 +13,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from jaxshed.numerics.arrays import Offset, Plane, shift
+from jaxshed.numerics.arrays import Offset, Plane, shift, shifts
 
 CENTRE = (0, 0)
 
@@ -45,13 +45,10 @@ class StencilOperator(lx.AbstractLinearOperator):
         return StencilOperator.of(dict(self.items()) | {CENTRE: self.centre + diagonal})
 
     def scale_columns(self, factors: Plane) -> "StencilOperator":
-        return StencilOperator.of({at: plane * shift(factors, at) for at, plane in self.items()})
+        return StencilOperator(tuple(map(operator.mul, self.planes, shifts(factors, self.offsets))), self.offsets)
 
     def mv(self, vector: Plane) -> Plane:
-        reach = int(np.abs(self.offsets).max())
-        return functools.reduce(
-            operator.add, (plane * shift(vector, at, reach) for at, plane in self.items())
-        )
+        return functools.reduce(operator.add, map(operator.mul, self.planes, shifts(vector, self.offsets)))
 
     def transpose(self) -> "StencilOperator":
         return StencilOperator.of({(-i, -j): shift(plane, (-i, -j)) for (i, j), plane in self.items()})

@@ -5,10 +5,11 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jaxshed.errors import InputError
-from jaxshed.numerics.arrays import Plane, as_float, shift
+from jaxshed.numerics.arrays import Plane, as_float, shift, shifts
 from jaxshed.runtime.tracing import is_concrete
 
 DIRECTIONS = ("west", "east", "north", "south")
@@ -120,7 +121,7 @@ class Grid(eqx.Module):
 
     def neighbours(self, plane: Plane) -> Faces:
         """The value in the next cell in each direction."""
-        return tuple(shift(plane, offset) for offset in OFFSETS)
+        return shifts(plane, OFFSETS)
 
     def raised(self, depth: Plane, neighbours: Faces) -> "Grid":
         """This grid with the slopes of a surface `depth` above the bed. Exits keep their own."""
@@ -152,7 +153,8 @@ class Grid(eqx.Module):
 
     def exiting(self, leaving: Faces) -> Array:
         """The total that leaves the domain, given what leaves every cell."""
-        return jnp.sum(total(tuple(jnp.where(self.is_open[d], 0, leaving[d]) for d in range(4))))
+        lost = total(tuple(jnp.where(self.is_open[d], 0, leaving[d]) for d in range(4)))
+        return jnp.sum(lax.optimization_barrier(lost))
 
 
 def total(faces: Faces) -> Plane:
