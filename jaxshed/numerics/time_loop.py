@@ -125,7 +125,7 @@ def _restore(saved: Arrays, blank: Marched, times: np.ndarray, map_times: np.nda
         return jax.tree.map(fill, getattr(blank, name), unpack(getattr(blank, name), name, saved))
 
     return len(past), Marched(
-        jax.tree.map(jnp.array, start),
+        jax.tree.map(lambda saved, like: jnp.array(saved, like.dtype), start, blank.state),
         filled("series", past, saved["times"]),
         filled("maps", past_maps, saved["map_times"]),
         jnp.int32(len(past_maps)),

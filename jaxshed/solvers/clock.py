@@ -29,7 +29,7 @@ class Span(NamedTuple):
         length = end - state.time
         if lost is not None and state.time_lost is not None:
             length += lost - state.time_lost
-        return cls(state.time, end, length, lost)
+        return cls(state.time, end, length.astype(state.depth.dtype), lost)
 
     @classmethod
     def towards(cls, state: State, until: Array, longest: Array) -> "Span":

@@ -50,6 +50,10 @@ class AbstractStepEquation(AbstractEquation):
     def transfer_slopes(self, x: Plane, exact: bool = True) -> Any:
         """The derivative of each transfer in each depth on which it depends."""
 
+    def lumped_slopes(self, x: Plane) -> Any:
+        """The exact slopes, with each transfer taken to depend on the stores at its two ends alone."""
+        return self.transfer_slopes(x)
+
     @abc.abstractmethod
     def matrix(self, budget: BudgetSlopes, slopes: Any) -> lx.AbstractLinearOperator: ...
 
@@ -127,31 +131,42 @@ def converged_step(
     transfer: Faces,
     *,
     linear_solver: lx.AbstractLinearSolver,
+    exact: bool = True,
 ) -> tuple[Plane, Faces]:
     """The root and its transfers, with the derivatives that the implicit function theorem gives them.
 
     The derivative of `guess` is the starting point of the linear solve. A solve that fails gives NaN.
+
+    The linearised equation's residual at that point is always exact. Without `exact`, the correction is found
+    with `lumped_slopes`, whose error then touches only the error of the guess.
     """
     return root, transfer
 
 
 @converged_step.def_jvp
-def _converged_step_jvp(primals: Any, tangents: Any, *, linear_solver: lx.AbstractLinearSolver) -> Any:
+def _converged_step_jvp(
+    primals: Any, tangents: Any, *, linear_solver: lx.AbstractLinearSolver, exact: bool = True
+) -> Any:
     (equation, guess, *found), (d_equation, d_guess, _, _) = primals, tangents
-    root, transfer = converged_step(equation, guess, *freeze(found), linear_solver=linear_solver)
-    direct = materialise(lambda: eqx.filter_jvp(lambda e: e.transfer(root), (equation,), (d_equation,))[1])
-    (_, flows), (defect, _) = eqx.filter_jvp(
-        lambda equation, transfer: equation.settle(root, transfer), (equation, transfer), (d_equation, direct)
+    root, transfer = converged_step(equation, guess, *freeze(found), linear_solver=linear_solver, exact=exact)
+    # The exact Jacobian gives the guess's part of the residual more cheaply than the equation does.
+    in_equation, in_solve = (None, d_guess) if exact else (d_guess, None)
+    direct = materialise(
+        lambda: eqx.filter_jvp(lambda e, x: e.transfer(x), (equation, root), (d_equation, in_equation))[1]
     )
-    slopes = equation.transfer_slopes(root)
+    (_, flows), (defect, _) = eqx.filter_jvp(
+        lambda equation, x, transfer: equation.settle(x, transfer),
+        (equation, root, transfer),
+        (d_equation, in_equation, direct),
+    )
+    slopes = equation.transfer_slopes(root) if exact else equation.lumped_slopes(root)
     jacobian = materialise(equation.assemble, root, flows.budget, slopes)
-    d_root = root_change(jacobian, materialise(lambda: defect), d_guess, linear_solver)
-    d_root = materialise(lambda: d_root)
-    through = equation.through(slopes, d_root)
+    change = root_change(jacobian, materialise(lambda: defect), in_solve, linear_solver)
+    through = equation.through(slopes, change)
     d_transfer = materialise(
         lambda: tuple(b if a is None else a + b for a, b in zip(direct, through, strict=True))
     )
-    return (root, transfer), (d_root, d_transfer)
+    return (root, transfer), (change if in_equation is None else in_equation + change, d_transfer)
 
 
 def relative_size(error: Plane, depth: Plane) -> Array:

@@ -5,7 +5,7 @@ import functools
 
 import jax.numpy as jnp
 
-from jaxshed.numerics.arrays import Plane, as_float, materialise, shift
+from jaxshed.numerics.arrays import Plane, materialise, shift
 from jaxshed.numerics.colouring import cellwise_jacobian
 from jaxshed.numerics.stencil import CENTRE, StencilOperator
 from jaxshed.physics.balance import StepBalance
@@ -26,7 +26,7 @@ class StepEquation(AbstractStepEquation):
     def above(cls, balance: StepBalance, datum: Plane | None = None) -> "StepEquation":
         grid = balance.model.grid
         if datum is None:
-            return cls(balance, as_float(0), grid)
+            return cls(balance, jnp.zeros((), grid.bed.dtype), grid)
         return cls(balance, datum, grid.raised(datum, grid.neighbours(datum)))
 
     def transfer(self, x: Plane, *neighbours: Plane, lagged: bool = False) -> Faces:
@@ -39,11 +39,24 @@ class StepEquation(AbstractStepEquation):
         """For each (d, p), ∂(transfer through face d) / ∂(depth of the cell at `_READ[p]`)."""
 
         def slopes() -> dict[tuple[int, int], Plane]:
-            transfer = functools.partial(self.transfer, lagged=not exact)
-            by_cell = cellwise_jacobian(transfer, x, *self.surface.neighbours(x))
+            by_cell = self._by_cell(x, lagged=not exact)
             return {(d, p): by_cell[p][d] for d in range(4) for p in range(5) if exact or p in (0, d + 1)}
 
         return materialise(slopes)
+
+    def lumped_slopes(self, x: Plane) -> dict[tuple[int, int], Plane]:
+        """The other three neighbours are taken to rise with the cell, which keeps level water level."""
+
+        def slopes() -> dict[tuple[int, int], Plane]:
+            by_cell = self._by_cell(x, lagged=False)
+            own = {(d, 0): sum(by_cell[p][d] for p in range(5) if p != d + 1) for d in range(4)}
+            return own | {(d, d + 1): by_cell[d + 1][d] for d in range(4)}
+
+        return materialise(slopes)
+
+    def _by_cell(self, x: Plane, lagged: bool) -> tuple[Faces, ...]:
+        transfer = functools.partial(self.transfer, lagged=lagged)
+        return cellwise_jacobian(transfer, x, *self.surface.neighbours(x))
 
     def rise(self, x: Plane) -> Plane:
         return x
@@ -65,6 +78,5 @@ class StepEquation(AbstractStepEquation):
         return StencilOperator.of(planes | {CENTRE: planes[CENTRE] + by_depth})
 
     def through(self, slopes: dict[tuple[int, int], Plane], change: Plane) -> Faces:
-        return tuple(
-            StencilOperator.of({at: slopes[d, p] for p, at in enumerate(_READ)}).mv(change) for d in range(4)
-        )
+        read = change, *self.surface.neighbours(change)
+        return tuple(sum(slopes[d, p] * read[p] for p in range(5) if (d, p) in slopes) for d in range(4))

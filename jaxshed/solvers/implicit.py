@@ -41,8 +41,10 @@ _LOOSE = 1e-4
 """Above this Newton tolerance, the cheaper five-point Jacobian converges as soon as the exact one."""
 _TIGHT = 1e-3
 """The relative residual of a linear solve with an exact Jacobian."""
+INEXACT = 0.05
+"""The same with a five-point Jacobian, which derivatives also use from this tolerance up."""
 _IN_PONDS = 1e-6
-"""The same for derivatives where water is impounded. Its deep, level surface is beyond solves in float32."""
+"""That of derivatives where water is impounded. Its deep, level surface is beyond solves in float32."""
 _REPLAY_TOLERANCE = 1e-5
 _Equation = AbstractStepEquation | SoilEquation
 
@@ -172,9 +174,15 @@ class Implicit(AbstractSolver):
         equation, guess = _equation(balance), materialise(_extrapolate, memory, balance.step)
         # Over hours, an extrapolated derivative is a worse start than zero wherever water lies level.
         guess = freeze(guess) if model.is_continuous else guess
-        linear_solver = self.linear_solver or StencilBiCGStab(self._derivative_tolerance(model))
-        transfer = cast(solved.transfer, solved.depth.dtype)
-        root, transfer = converged_step(equation, guess, solved.depth, transfer, linear_solver=linear_solver)
+        tolerance = self._derivative_tolerance(model)
+        root, transfer = converged_step(
+            equation,
+            guess,
+            solved.depth,
+            cast(solved.transfer, solved.depth.dtype),
+            linear_solver=self.linear_solver or StencilBiCGStab(tolerance),
+            exact=tolerance < INEXACT or self.linear_solver is not None,
+        )
         budget = balance.budget(root, transfer)
         left = materialise(lambda: budget.available - budget.released)
         # A stage boundary may release more than it holds. `Flood` refills it, and counts that volume.
@@ -224,7 +232,7 @@ class Implicit(AbstractSolver):
             equation,
             jnp.zeros_like(equation.datum),
             self.linear_solver
-            or StencilBiCGStab(_TIGHT if exact else 0.05, max_steps=500 if single else 2000, single=single),
+            or StencilBiCGStab(_TIGHT if exact else INEXACT, max_steps=500 if single else 2000, single=single),
             tolerance=tolerance,
             max_steps=_NEWTON_STEPS,
             exact=exact,

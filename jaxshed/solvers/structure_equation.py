@@ -49,12 +49,15 @@ class StructureEquation(AbstractStepEquation):
         return self.rate * self.structures.leaving(levels, drop, lagged)
 
     def transfer_slopes(self, x: Plane, exact: bool = True) -> Slopes:
-        def slopes() -> tuple[PerEnd, PerEnd]:
-            rises, by_depth = jax.jvp(lambda x: pick(self.rise(x), self.structures.ends), (x,), (x * 0 + 1,))
-            by_rise = cellwise_jacobian(functools.partial(self._transfer, lagged=not exact), *rises)
-            return by_rise[0] * by_depth[0], by_rise[1] * by_depth[1]
+        return self.rest.transfer_slopes(x, exact), materialise(self._slopes, x, not exact)
 
-        return self.rest.transfer_slopes(x, exact), materialise(slopes)
+    def lumped_slopes(self, x: Plane) -> Slopes:
+        return self.rest.lumped_slopes(x), materialise(self._slopes, x, False)
+
+    def _slopes(self, x: Plane, lagged: bool) -> tuple[PerEnd, PerEnd]:
+        rises, by_depth = jax.jvp(lambda x: pick(self.rise(x), self.structures.ends), (x,), (x * 0 + 1,))
+        by_rise = cellwise_jacobian(functools.partial(self._transfer, lagged=lagged), *rises)
+        return by_rise[0] * by_depth[0], by_rise[1] * by_depth[1]
 
     def matrix(self, budget: BudgetSlopes, slopes: Slopes) -> lx.AbstractLinearOperator:
         ends, as_depth = self.structures.ends, self.balance.stores.as_depth

@@ -58,7 +58,8 @@ class Inflow(eqx.Module):
 
     def depth(self, grid: Grid, start: ArrayLike, end: ArrayLike) -> Plane:
         """The exact volume that enters from `start` to `end`, as a depth."""
-        return jnp.zeros_like(grid.bed).at[tuple(self.cells.T)].add(self.volumes(start, end) / grid.cell_area)
+        depths = (self.volumes(start, end) / grid.cell_area).astype(grid.bed.dtype)
+        return jnp.zeros_like(grid.bed).at[tuple(self.cells.T)].add(depths)
 
 
 class Stage(eqx.Module):

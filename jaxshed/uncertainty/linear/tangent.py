@@ -6,6 +6,7 @@ Each column is the derivative of the step, so all share one Jacobian. K_xx is ne
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,15 +17,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxshed.numerics.arrays import as_float
+from jaxshed.numerics.arrays import T, as_float, cast
 from jaxshed.numerics.process import AbstractProcess, StepEnds
 from jaxshed.numerics.time_loop import Marched, Progress, march
+from jaxshed.physics.forcing.boundaries import Inflow, Stage
+from jaxshed.physics.forcing.rain import AbstractRain
 from jaxshed.physics.model import Model
 from jaxshed.runtime.buckets import bucket, lengthen
 from jaxshed.runtime.cache import cached_jit
 from jaxshed.runtime.tracing import is_transformed
 from jaxshed.solvers.flood import Flood
-from jaxshed.solvers.implicit import Implicit
+from jaxshed.solvers.implicit import INEXACT, Implicit, Memory
 from jaxshed.solvers.simulate import Plan
 from jaxshed.solvers.state import Maps, Series, Solution, State
 from jaxshed.uncertainty.estimate import Outputs, site_figures
@@ -32,8 +35,6 @@ from jaxshed.uncertainty.stages import is_staged, march_in_stages
 
 _FEWEST_ROWS = {False: 2**10, True: 2**15}
 """For a storm, as in the time loop; and for a record that grows."""
-_TOLERANCE = 0.05
-"""Of each column's solve under step control. It is relative to the error of the extrapolated first guess."""
 
 
 class Carried(NamedTuple):
@@ -71,13 +72,15 @@ class TangentFlood(AbstractProcess):
     def replay(self, ends: StepEnds) -> "TangentFlood":
         """Without the loose solves of `for_columns`, which are enough for σ but not for its gradient."""
         flood = self.flood
-        if isinstance(flood.solver, Implicit) and flood.solver.derivative_tolerance == _TOLERANCE:
+        if isinstance(flood.solver, Implicit) and flood.solver.derivative_tolerance == INEXACT:
             solver = dataclasses.replace(flood.solver, derivative_tolerance=None)
             flood = dataclasses.replace(flood, solver=solver)
         return TangentFlood(flood.replay(ends), self.columns)
 
     def begin(self, time: Array) -> Carried:
-        return Carried(*self.push(lambda flood, _: flood.begin(time), Carried(None, None)))  # type: ignore[arg-type]
+        state, factor = self.push(lambda flood, _: flood.begin(time), Carried(None, None))  # type: ignore[arg-type]
+        factor = _without_records(factor)
+        return Carried(state, _in_single(factor) if self._is_single else factor)
 
     def time_lost(self, state: Carried) -> Array | float:
         return self.flood.time_lost(state.state)
@@ -89,7 +92,20 @@ class TangentFlood(AbstractProcess):
         return self.flood.decide(state.state, until)
 
     def apply(self, state: Carried, decision: Any) -> Carried:
-        return Carried(*self.push(lambda flood, state: flood.apply(state, decision), state, solves=True))
+        new, like = self.flood.apply(state.state, decision), state.factor
+        model, old, changes = self.flood.model, state.state, (self.columns, state.factor)
+        if like.depth.dtype != old.depth.dtype:
+            model, old, changes = _in_single((model, old, changes))
+            decision = decision._replace(detail=cast(decision.detail, jnp.float32))
+
+        def step(flood: Flood, old: State) -> State:
+            found = _without_records(eqx.filter(flood.apply(old, decision), eqx.is_inexact_array))
+            return jax.tree.map(lambda leaf, kept: leaf.astype(kept.dtype), found, like)
+
+        along = self._linearised(step, model, old, changes)[1]
+        # On a CPU, one column at a time stays in the cache, and its solve stops as soon as it has converged.
+        in_turn = functools.partial(lax.map, along)
+        return Carried(new, lax.platform_dependent(changes, cpu=in_turn, default=jax.vmap(along)))
 
     def series(self, state: Carried) -> tuple[Series, Series]:
         return self.push(Flood.series, state)
@@ -109,16 +125,23 @@ class TangentFlood(AbstractProcess):
         factor = Outputs(columns, None, max_depth, peak, peak_time, volume, stored, carried.factor.greatest)
         return Response(solution, factor, variance)
 
-    def push(
-        self, function: Callable[[Flood, Any], Any], carried: Carried, solves: bool = False
-    ) -> tuple[Any, Any]:
-        """The value of `function`, and its derivative along each column."""
-
-        changes = (self.columns, carried.factor)
-        varied, fixed = eqx.partition(
-            (self.flood.model, carried.state),
-            jax.tree.map(lambda change: change is not None, changes, is_leaf=lambda leaf: leaf is None),
+    def push(self, function: Callable[[Flood, Any], Any], carried: Carried) -> tuple[Any, Any]:
+        """The value of `function`, and its derivative along each column, in the precision of the flood."""
+        factor = jax.tree.map(
+            lambda change, like: None if change is None else change.astype(like.dtype),
+            carried.factor,
+            carried.state,
+            is_leaf=_is_none,
         )
+        value, along = self._linearised(function, self.flood.model, carried.state, (self.columns, factor))
+        return value, jax.vmap(along)((self.columns, factor))
+
+    def _linearised(
+        self, function: Callable[[Flood, Any], Any], model: Model, state: Any, changes: tuple[Any, Any]
+    ) -> tuple[Any, Callable[[Any], Any]]:
+        """The value of `function`, and its derivative as a function of one column of `changes`."""
+        is_varied = jax.tree.map(lambda change: change is not None, changes, is_leaf=_is_none)
+        varied, fixed = eqx.partition((model, state), is_varied)
 
         def floats(varied: Any) -> tuple[Any, Any]:
             model, state = eqx.combine(varied, fixed)
@@ -126,11 +149,38 @@ class TangentFlood(AbstractProcess):
             return eqx.filter(value, eqx.is_inexact_array), value
 
         _, along, value = jax.linearize(floats, varied, has_aux=True)
-        # On a CPU, one column at a time stays in the cache, and its solve stops as soon as it has converged.
-        in_turn, at_once = (lambda changes: lax.map(along, changes)), jax.vmap(along)
-        if solves:
-            return value, lax.platform_dependent(changes, cpu=in_turn, default=at_once)
-        return value, at_once(changes)
+        return value, along
+
+    @property
+    def _is_single(self) -> bool:
+        """Whether the columns are solved so loosely that float32 loses nothing, and halves their cost."""
+        model, solver = self.flood.model, self.flood.solver
+        is_loose = isinstance(solver, Implicit) and solver.derivative_tolerance == INEXACT
+        return is_loose and model.subgrid is None and not (model.impounds or model.is_continuous)
+
+
+def _in_single(tree: T) -> T:
+    """In float32, except for the clock and the forcing that is looked up by it."""
+
+    def convert(node: Any) -> Any:
+        if isinstance(node, State):
+            return dataclasses.replace(cast(node, jnp.float32), time=node.time)
+        return node if isinstance(node, AbstractRain | Inflow | Stage) else cast(node, jnp.float32)
+
+    return jax.tree.map(convert, tree, is_leaf=lambda n: isinstance(n, State | AbstractRain | Inflow | Stage))
+
+
+def _without_records(factor: State) -> State:
+    """Without the planes whose derivative no step changes and no output reads."""
+    memory, extremes = factor.memory, factor.extremes
+    if isinstance(memory, Memory):
+        memory = memory._replace(control=jax.tree.map(lambda _: None, memory.control))
+    extremes = extremes and extremes._replace(arrival=None, duration=None, deepest=None)  # type: ignore[arg-type]
+    return dataclasses.replace(factor, initial_infiltration=None, memory=memory, extremes=extremes)  # type: ignore[arg-type]
+
+
+def _is_none(value: Any) -> bool:
+    return value is None
 
 
 @cached_jit
@@ -145,7 +195,7 @@ def for_columns(plan: Plan, model: Model) -> Plan:
     if model.is_continuous:
         return plan
     if isinstance(solver, Implicit) and solver.step is None and solver.derivative_tolerance is None:
-        return plan._replace(solver=dataclasses.replace(solver, derivative_tolerance=_TOLERANCE))
+        return plan._replace(solver=dataclasses.replace(solver, derivative_tolerance=INEXACT))
     return plan
 
 
