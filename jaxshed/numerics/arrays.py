@@ -55,6 +55,11 @@ def shifts(plane: Plane, offsets: Sequence[Offset]) -> tuple[Plane, ...]:
     return tuple(padded[reach + i : reach + i + rows, reach + j : reach + j + cols] for i, j in offsets)
 
 
+def summed(values: Array) -> Array:
+    """The sum of an expression. Left to fuse the two, XLA's library for the CPU takes several times as long."""
+    return jnp.sum(lax.platform_dependent(values, cpu=lax.optimization_barrier, default=lambda same: same))
+
+
 def pick(values: Array, index: Int[Array, "*chosen"]) -> Array:
     """A number as it is, or an array's values at some flat indices."""
     return values[jnp.unravel_index(index, values.shape)] if jnp.ndim(values) else values
@@ -94,6 +99,15 @@ def freeze(tree: T) -> T:
 def cast(tree: T, dtype: DTypeLike) -> T:
     """Give every array of floats in a tree one precision."""
     return jax.tree.map(lambda leaf: leaf.astype(dtype) if eqx.is_inexact_array(leaf) else leaf, tree)
+
+
+def cast_like(tree: T, like: Any) -> T:
+    """Give every array of a tree the type of its counterpart in `like`. None stays None."""
+
+    def convert(leaf: Any, other: Any) -> Any:
+        return leaf if leaf is None or leaf.dtype == other.dtype else leaf.astype(other.dtype)
+
+    return jax.tree.map(convert, tree, like, is_leaf=lambda leaf: leaf is None)
 
 
 def divide(numerator: ArrayLike, denominator: ArrayLike, otherwise: float = 0.0) -> Array:

@@ -9,7 +9,7 @@ import lineax as lx
 from jax import lax
 from jaxtyping import Array
 
-from jaxshed.numerics.arrays import Plane, divide
+from jaxshed.numerics.arrays import Plane, divide, summed
 from jaxshed.numerics.links import LinkedStencil, LinkOperator
 from jaxshed.numerics.red_black import NEIGHBOURS, LinkedRedBlack, RedBlack
 from jaxshed.numerics.stencil import StencilOperator
@@ -107,7 +107,7 @@ def _is_five_point(off_diagonal: Any) -> bool:
 
 
 def _dot(a: Plane, b: Plane) -> Array:
-    return jnp.sum(a * a if a is b else lax.optimization_barrier(a * b))
+    return jnp.sum(a * a) if a is b else summed(a * b)
 
 
 def _iterate(multiply: Callable[[Plane], Plane], right: Plane, goal: Array, max_steps: int) -> _Iterate:

@@ -48,9 +48,9 @@ class AbstractProcess(eqx.Module):
         """Whether derivatives are taken through `replay`, in place of this process."""
         return False
 
-    def replay(self, ends: StepEnds) -> "AbstractProcess":
-        """A more accurate process with the same state, whose steps end at `ends`."""
-        return self
+    def replay(self, ends: StepEnds, state: Any) -> tuple["AbstractProcess", Any]:
+        """A more accurate process whose steps end at `ends`, and `state` in the precision that it takes."""
+        return self, state
 
 
 class Recorded(NamedTuple):

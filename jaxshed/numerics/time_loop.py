@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxshed.numerics.arrays import freeze
+from jaxshed.numerics.arrays import cast_like, freeze
 from jaxshed.numerics.checkpointing import bytes_of
 from jaxshed.numerics.custom_derivative import differentiate_two_ways
 from jaxshed.numerics.process import AbstractProcess, Recorded, Recorder, StepEnds
@@ -155,6 +155,7 @@ def _record_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[An
     marched, ends = _record(*primals)
 
     def replay(arguments: tuple[Any, ...]) -> Marched:
-        return _differentiable((arguments[0].replay(freeze(ends)), *arguments[1:]))
+        process, state, *times = arguments
+        return cast_like(_differentiable((*process.replay(freeze(ends), state), *times)), marched)
 
     return (marched, ends), (eqx.filter_jvp(replay, primals, tangents)[1], None)

@@ -64,6 +64,11 @@ class AbstractSolver(eqx.Module):
         """Whether derivatives are taken through `replay`, in place of this scheme."""
         return False
 
+    @property
+    def has_default_derivatives(self) -> bool:
+        """Whether they are only as accurate as float32 allows."""
+        return False
+
     def replay(self, ends: StepEnds) -> "AbstractSolver":
         """The same scheme solved more accurately, with steps that end at `ends`."""
         return self

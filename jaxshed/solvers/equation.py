@@ -9,7 +9,7 @@ import lineax as lx
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxshed.numerics.arrays import Field, Plane, as_float, freeze, materialise
+from jaxshed.numerics.arrays import Field, Plane, as_float, freeze, materialise, summed
 from jaxshed.numerics.colouring import cellwise_jacobian
 from jaxshed.numerics.newton import AbstractEquation, root_change
 from jaxshed.physics.balance import Budget, StepBalance
@@ -117,7 +117,7 @@ class AbstractStepEquation(AbstractEquation):
         def small() -> Array:
             # The few cells that carry the flood make the hydrograph, so they are also judged on their own.
             flow = budget.released
-            carried = jnp.sum(flow * (tolerance * (flow + depth + _FILM) - error)) >= 0
+            carried = summed(flow * (tolerance * (flow + depth + _FILM) - error)) >= 0
             return carried & (relative_size(error, depth) <= tolerance)
 
         return lax.cond(jnp.all(sound), small, lambda: False)
@@ -172,5 +172,5 @@ def _converged_step_jvp(
 def relative_size(error: Plane, depth: Plane) -> Array:
     """Σ|error| / Σ depth over wet cells, weighted so that a lake or the sea does not hide the hillslopes."""
     weight = 1 / (depth + _DEEP)
-    water = jnp.sum(jnp.where((depth > 0) | (error != 0), (depth + _FILM) * weight, 0))
-    return jnp.sum(jnp.abs(error) * weight) / (water + _FILM)
+    water = summed(jnp.where((depth > 0) | (error != 0), (depth + _FILM) * weight, 0))
+    return summed(jnp.abs(error) * weight) / (water + _FILM)

@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jaxshed.numerics.arrays import Plane, as_float, freeze
+from jaxshed.numerics.arrays import Plane, as_float, cast_like, freeze
 from jaxshed.numerics.process import AbstractProcess, StepEnds
 from jaxshed.numerics.time_loop import Marched, Times
 from jaxshed.physics.model import Model
@@ -16,6 +16,7 @@ from jaxshed.solvers.base import NO_FAILURE, AbstractSolver, Decision
 from jaxshed.solvers.clock import Span
 from jaxshed.solvers.extremes import Hazard
 from jaxshed.solvers.ground import begin_soil
+from jaxshed.solvers.precision import in_single, suits_single
 from jaxshed.solvers.state import KahanSum, Maps, Series, Solution, State, WaterBalance
 from jaxshed.terrain.grid import Faces
 
@@ -38,8 +39,12 @@ class Flood(AbstractProcess):
     def stores(self) -> AbstractStores:
         return stores_of(self.model)
 
-    def replay(self, ends: StepEnds) -> "Flood":
-        return Flood(self.model, self.solver.replay(ends), self.sites, self.hazard)
+    def replay(self, ends: StepEnds, state: State) -> tuple["Flood", State]:
+        replayed = dataclasses.replace(self, solver=self.solver.replay(ends)), state
+        if not (suits_single(self.model) and self.solver.has_default_derivatives):
+            return replayed
+        model, hazard, state = in_single((self.model, self.hazard, state))
+        return dataclasses.replace(replayed[0], model=model, hazard=hazard), state
 
     def begin(self, time: Array) -> State:
         model, stores, zero = self.model, self.stores, as_float(0)
@@ -116,10 +121,11 @@ class Flood(AbstractProcess):
             evaporated=evaporated,
             time_lost=decision.lost,
         )
-        if self.hazard is None or state.extremes is None:
-            return new
-        flow = (state.depth, depth), self.solver.discharge(model, new), (state.time, new.time)
-        return dataclasses.replace(new, extremes=self.hazard.after_step(self.stores, state.extremes, *flow))
+        if self.hazard is not None and state.extremes is not None:
+            flow = (state.depth, depth), self.solver.discharge(model, new), (state.time, new.time)
+            new = dataclasses.replace(new, extremes=self.hazard.after_step(self.stores, state.extremes, *flow))
+        # The clock may be in a higher precision than the rest.
+        return cast_like(new, state)
 
     def series(self, state: State) -> Series:
         discharge = self._leaving(self.solver.discharge(self.model, state))

@@ -45,7 +45,7 @@ INEXACT = 0.05
 """The same with a five-point Jacobian, which derivatives also use from this tolerance up."""
 _IN_PONDS = 1e-6
 """That of derivatives where water is impounded. Its deep, level surface is beyond solves in float32."""
-_REPLAY_TOLERANCE = 1e-5
+_REPLAY_TOLERANCE = 1e-4
 _Equation = AbstractStepEquation | SoilEquation
 
 
@@ -114,6 +114,10 @@ class Implicit(AbstractSolver):
     def replays(self) -> bool:
         # A replay would lose whatever a subclass overrides.
         return type(self) is Implicit and self.step is None and self.newton_tolerance is None
+
+    @property
+    def has_default_derivatives(self) -> bool:
+        return self.derivative_tolerance is None and self.linear_solver is None
 
     def replay(self, ends: StepEnds) -> "Implicit":
         settings = {entry.name: getattr(self, entry.name) for entry in dataclasses.fields(Implicit)}

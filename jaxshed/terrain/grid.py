@@ -5,11 +5,10 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jaxshed.errors import InputError
-from jaxshed.numerics.arrays import Plane, as_float, shift, shifts
+from jaxshed.numerics.arrays import Plane, as_float, shift, shifts, summed
 from jaxshed.runtime.tracing import is_concrete
 
 DIRECTIONS = ("west", "east", "north", "south")
@@ -153,8 +152,7 @@ class Grid(eqx.Module):
 
     def exiting(self, leaving: Faces) -> Array:
         """The total that leaves the domain, given what leaves every cell."""
-        lost = total(tuple(jnp.where(self.is_open[d], 0, leaving[d]) for d in range(4)))
-        return jnp.sum(lax.optimization_barrier(lost))
+        return summed(total(tuple(jnp.where(self.is_open[d], 0, leaving[d]) for d in range(4))))
 
 
 def total(faces: Faces) -> Plane:

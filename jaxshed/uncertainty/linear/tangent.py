@@ -17,17 +17,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxshed.numerics.arrays import T, as_float, cast
+from jaxshed.numerics.arrays import as_float, cast, cast_like
 from jaxshed.numerics.process import AbstractProcess, StepEnds
 from jaxshed.numerics.time_loop import Marched, Progress, march
-from jaxshed.physics.forcing.boundaries import Inflow, Stage
-from jaxshed.physics.forcing.rain import AbstractRain
 from jaxshed.physics.model import Model
 from jaxshed.runtime.buckets import bucket, lengthen
 from jaxshed.runtime.cache import cached_jit
 from jaxshed.runtime.tracing import is_transformed
 from jaxshed.solvers.flood import Flood
 from jaxshed.solvers.implicit import INEXACT, Implicit, Memory
+from jaxshed.solvers.precision import in_single, suits_single
 from jaxshed.solvers.simulate import Plan
 from jaxshed.solvers.state import Maps, Series, Solution, State
 from jaxshed.uncertainty.estimate import Outputs, site_figures
@@ -69,18 +68,18 @@ class TangentFlood(AbstractProcess):
     def replays(self) -> bool:
         return self.flood.replays
 
-    def replay(self, ends: StepEnds) -> "TangentFlood":
+    def replay(self, ends: StepEnds, state: Carried) -> tuple["TangentFlood", Carried]:
         """Without the loose solves of `for_columns`, which are enough for σ but not for its gradient."""
-        flood = self.flood
-        if isinstance(flood.solver, Implicit) and flood.solver.derivative_tolerance == INEXACT:
-            solver = dataclasses.replace(flood.solver, derivative_tolerance=None)
-            flood = dataclasses.replace(flood, solver=solver)
-        return TangentFlood(flood.replay(ends), self.columns)
+        solver = self.flood.solver
+        if isinstance(solver, Implicit) and solver.derivative_tolerance == INEXACT:
+            solver = dataclasses.replace(solver, derivative_tolerance=None)
+        flood = dataclasses.replace(self.flood, solver=solver.replay(ends))
+        return TangentFlood(flood, self.columns), Carried(state.state, cast_like(state.factor, state.state))
 
     def begin(self, time: Array) -> Carried:
         state, factor = self.push(lambda flood, _: flood.begin(time), Carried(None, None))  # type: ignore[arg-type]
         factor = _without_records(factor)
-        return Carried(state, _in_single(factor) if self._is_single else factor)
+        return Carried(state, in_single(factor) if self._is_single else factor)
 
     def time_lost(self, state: Carried) -> Array | float:
         return self.flood.time_lost(state.state)
@@ -95,12 +94,12 @@ class TangentFlood(AbstractProcess):
         new, like = self.flood.apply(state.state, decision), state.factor
         model, old, changes = self.flood.model, state.state, (self.columns, state.factor)
         if like.depth.dtype != old.depth.dtype:
-            model, old, changes = _in_single((model, old, changes))
+            model, old, changes = in_single((model, old, changes))
             decision = decision._replace(detail=cast(decision.detail, jnp.float32))
 
         def step(flood: Flood, old: State) -> State:
             found = _without_records(eqx.filter(flood.apply(old, decision), eqx.is_inexact_array))
-            return jax.tree.map(lambda leaf, kept: leaf.astype(kept.dtype), found, like)
+            return cast_like(found, like)
 
         along = self._linearised(step, model, old, changes)[1]
         # On a CPU, one column at a time stays in the cache, and its solve stops as soon as it has converged.
@@ -127,12 +126,7 @@ class TangentFlood(AbstractProcess):
 
     def push(self, function: Callable[[Flood, Any], Any], carried: Carried) -> tuple[Any, Any]:
         """The value of `function`, and its derivative along each column, in the precision of the flood."""
-        factor = jax.tree.map(
-            lambda change, like: None if change is None else change.astype(like.dtype),
-            carried.factor,
-            carried.state,
-            is_leaf=_is_none,
-        )
+        factor = cast_like(carried.factor, carried.state)
         value, along = self._linearised(function, self.flood.model, carried.state, (self.columns, factor))
         return value, jax.vmap(along)((self.columns, factor))
 
@@ -156,18 +150,7 @@ class TangentFlood(AbstractProcess):
         """Whether the columns are solved so loosely that float32 loses nothing, and halves their cost."""
         model, solver = self.flood.model, self.flood.solver
         is_loose = isinstance(solver, Implicit) and solver.derivative_tolerance == INEXACT
-        return is_loose and model.subgrid is None and not (model.impounds or model.is_continuous)
-
-
-def _in_single(tree: T) -> T:
-    """In float32, except for the clock and the forcing that is looked up by it."""
-
-    def convert(node: Any) -> Any:
-        if isinstance(node, State):
-            return dataclasses.replace(cast(node, jnp.float32), time=node.time)
-        return node if isinstance(node, AbstractRain | Inflow | Stage) else cast(node, jnp.float32)
-
-    return jax.tree.map(convert, tree, is_leaf=lambda n: isinstance(n, State | AbstractRain | Inflow | Stage))
+        return is_loose and suits_single(model)
 
 
 def _without_records(factor: State) -> State:
