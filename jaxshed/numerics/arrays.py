@@ -17,6 +17,8 @@ Plane = Float[Array, "rows cols"]
 Field = Float[Array, "*grid"]
 """One number for the whole grid, or one for each cell."""
 Offset = tuple[int, int]
+Neighbours = dict[Offset, Int[Array, "2 half"]]
+"""Where planes are packed: for each offset, the flat index of the cell that lies there from each."""
 _BRANCHING = 64
 _BITS_OF_ONE = 2**23 * (127 - 0.045)
 """The bits of 1 in float32, less what centres the error of reading bits as a logarithm."""
@@ -32,18 +34,23 @@ def as_indices(values: Any) -> Int[Array, "..."]:
     return jnp.asarray(np.asarray(values, np.int32))
 
 
-def shift(plane: Any, offset: Offset) -> Any:
+def shift(plane: Any, offset: Offset, packed: Neighbours | None = None) -> Any:
     """Give each cell the value `offset` = (rows, columns) away from it, or zero off the grid."""
     if offset == (0, 0):
         return plane
+    if packed is not None:
+        return shifts(plane, [offset], packed)[0]
     (i, j), (rows, cols) = offset, plane.shape
     reach = max(abs(i), abs(j))
     padded = (np.pad if isinstance(plane, np.ndarray) else jnp.pad)(plane, reach)
     return padded[reach + i : reach + i + rows, reach + j : reach + j + cols]
 
 
-def shifts(plane: Plane, offsets: Sequence[Offset]) -> tuple[Plane, ...]:
+def shifts(plane: Plane, offsets: Sequence[Offset], packed: Neighbours | None = None) -> tuple[Plane, ...]:
     """Several shifts of one plane. They share a padded copy, without which XLA may not vectorise their sum."""
+    if packed is not None:
+        away = materialise(lambda: {at: take(plane.ravel(), packed[at]) for at in offsets if at != (0, 0)})
+        return tuple(away.get(at, plane) for at in offsets)
     (rows, cols), reach = plane.shape, int(np.abs(offsets).max())
 
     def pad() -> Plane:
@@ -58,6 +65,11 @@ def shifts(plane: Plane, offsets: Sequence[Offset]) -> tuple[Plane, ...]:
 def summed(values: Array) -> Array:
     """The sum of an expression. Left to fuse the two, XLA's library for the CPU takes several times as long."""
     return jnp.sum(lax.platform_dependent(values, cpu=lax.optimization_barrier, default=lambda same: same))
+
+
+def take(vector: Array, index: Int[Array, "*chosen"]) -> Array:
+    """`vector[index]`, without the checks of the index that would double its cost."""
+    return vector.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def pick(values: Array, index: Int[Array, "*chosen"]) -> Array:

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jaxshed.numerics.arrays import Plane, divide, summed
 from jaxshed.numerics.links import LinkedStencil, LinkOperator
-from jaxshed.numerics.red_black import NEIGHBOURS, LinkedRedBlack, RedBlack
+from jaxshed.numerics.red_black import NEIGHBOURS, LinkedRedBlack, PackedRedBlack, RedBlack
 from jaxshed.numerics.stencil import StencilOperator
 from jaxshed.numerics.stream_sweep import StreamSweep
 
@@ -39,7 +39,7 @@ class _Whole(NamedTuple):
 
 class _Scaled(NamedTuple):
     operator: StencilOperator | LinkOperator | LinkedStencil
-    system: _Whole | RedBlack | LinkedRedBlack | StreamSweep
+    system: _Whole | RedBlack | PackedRedBlack | LinkedRedBlack | StreamSweep
     inverse_diagonal: Plane
 
 
@@ -72,9 +72,9 @@ class StencilBiCGStab(lx.AbstractLinearSolver):
             return _Scaled(operator, StreamSweep.of(rest), inverse_diagonal)
         if isinstance(rest, LinkedStencil) and _is_five_point(rest.stencil):
             return _Scaled(operator, LinkedRedBlack.of(rest), inverse_diagonal)
-        return _Scaled(
-            operator, RedBlack.of(rest) if _is_five_point(rest) else _Whole(rest), inverse_diagonal
-        )
+        if not _is_five_point(rest):
+            return _Scaled(operator, _Whole(rest), inverse_diagonal)
+        return _Scaled(operator, PackedRedBlack(rest) if rest.packed else RedBlack.of(rest), inverse_diagonal)
 
     def compute(
         self, state: _Scaled, vector: Plane, options: dict[str, Any]

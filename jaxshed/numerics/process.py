@@ -7,9 +7,21 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxshed.numerics.arrays import T
+
 StepEnds = Float[Array, " steps"]
 """The times at which the first steps of a run ended, padded with infinity."""
 _MOST_RECORDED = 2**14
+
+
+class Layout:
+    """How the time loop lays out the arrays of a state or of maps. By default, as they are."""
+
+    def pack(self, tree: T) -> T:
+        return tree
+
+    def unpack(self, tree: T) -> T:
+        return tree
 
 
 class AbstractProcess(eqx.Module):
@@ -42,6 +54,10 @@ class AbstractProcess(eqx.Module):
     def time_lost(self, state: Any) -> Array | float:
         """What rounding down has kept out of the state's `time`."""
         return 0.0
+
+    def packed(self) -> tuple["AbstractProcess", Layout]:
+        """The same process on arrays that are quicker to step, and the layout of those."""
+        return self, Layout()
 
     @property
     def replays(self) -> bool:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxshed.numerics.arrays import Plane, add_at, materialise, pick, shifts
+from jaxshed.numerics.arrays import Plane, add_at, materialise, pick, shifts, take
 from jaxshed.numerics.links import LinkedStencil
 from jaxshed.numerics.stencil import StencilOperator
 
@@ -63,6 +63,30 @@ class RedBlack(NamedTuple):
         red = materialise(lambda: _colours(right)[0] - self.red.mv(black, odd))
         pairs = jnp.stack([jnp.where(odd, black, red), jnp.where(odd, red, black)], -1)
         return pairs.reshape(len(right), -1)[:, : right.shape[1]]
+
+
+class PackedRedBlack(NamedTuple):
+    """The same on packed planes, whose first row is red and whose second is black."""
+
+    off_diagonal: StencilOperator
+
+    def mv(self, black: Array) -> Array:
+        return black - self._from_other(1, self._from_other(0, black))
+
+    def reduce(self, right: Plane) -> Array:
+        return right[1] - self._from_other(1, right[0])
+
+    def expand(self, black: Array, right: Plane) -> Plane:
+        return jnp.stack([right[0] - self._from_other(0, black), black])
+
+    def _from_other(self, colour: int, other: Array) -> Array:
+        matrix, first = self.off_diagonal, (1 - colour) * len(other)
+        packed = matrix.packed or {}
+        return materialise(
+            lambda: sum(
+                plane[colour] * take(other, packed[at][colour] - first) for at, plane in matrix.items()
+            )
+        )
 
 
 class LinkedRedBlack(NamedTuple):

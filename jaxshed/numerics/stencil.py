@@ -3,6 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +14,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from jaxshed.numerics.arrays import Offset, Plane, shift, shifts
+from jaxshed.numerics.arrays import Neighbours, Offset, Plane, shift, shifts
 
 CENTRE = (0, 0)
 
@@ -23,10 +24,12 @@ class StencilOperator(lx.AbstractLinearOperator):
 
     planes: tuple[Plane, ...]
     offsets: tuple[Offset, ...] = eqx.field(static=True)
+    packed: Neighbours | None = None
 
     @classmethod
-    def of(cls, planes: dict[Offset, Plane]) -> "StencilOperator":
-        return cls(tuple(planes.values()), tuple(planes))
+    def of(cls, planes: dict[Offset, Plane], packed: Neighbours | None = None) -> "StencilOperator":
+        needed = packed and {at: packed[at] for at in packed if at in planes or (-at[0], -at[1]) in planes}
+        return cls(tuple(planes.values()), tuple(planes), needed)
 
     def items(self) -> list[tuple[Offset, Plane]]:
         return list(zip(self.offsets, self.planes, strict=True))
@@ -36,22 +39,26 @@ class StencilOperator(lx.AbstractLinearOperator):
         return self.planes[self.offsets.index(CENTRE)]
 
     def astype(self, dtype: DTypeLike) -> "StencilOperator":
-        return StencilOperator(tuple(plane.astype(dtype) for plane in self.planes), self.offsets)
+        return replace(self, planes=tuple(plane.astype(dtype) for plane in self.planes))
 
     def off_diagonal(self) -> "StencilOperator":
-        return StencilOperator.of({at: plane for at, plane in self.items() if at != CENTRE})
+        return StencilOperator.of({at: plane for at, plane in self.items() if at != CENTRE}, self.packed)
 
     def plus_diagonal(self, diagonal: Plane) -> "StencilOperator":
-        return StencilOperator.of(dict(self.items()) | {CENTRE: self.centre + diagonal})
+        return StencilOperator.of(dict(self.items()) | {CENTRE: self.centre + diagonal}, self.packed)
 
     def scale_columns(self, factors: Plane) -> "StencilOperator":
-        return StencilOperator(tuple(map(operator.mul, self.planes, shifts(factors, self.offsets))), self.offsets)
+        return replace(self, planes=self._products(factors))
 
     def mv(self, vector: Plane) -> Plane:
-        return functools.reduce(operator.add, map(operator.mul, self.planes, shifts(vector, self.offsets)))
+        return functools.reduce(operator.add, self._products(vector))
+
+    def _products(self, vector: Plane) -> tuple[Plane, ...]:
+        return tuple(map(operator.mul, self.planes, shifts(vector, self.offsets, self.packed)))
 
     def transpose(self) -> "StencilOperator":
-        return StencilOperator.of({(-i, -j): shift(plane, (-i, -j)) for (i, j), plane in self.items()})
+        planes = {(-i, -j): shift(plane, (-i, -j), self.packed) for (i, j), plane in self.items()}
+        return StencilOperator.of(planes, self.packed)
 
     def as_matrix(self) -> Float[Array, "cells cells"]:
         shape = self.centre.shape

@@ -14,7 +14,7 @@ from jaxtyping import Array
 from jaxshed.numerics.arrays import cast_like, freeze
 from jaxshed.numerics.checkpointing import bytes_of
 from jaxshed.numerics.custom_derivative import differentiate_two_ways
-from jaxshed.numerics.process import AbstractProcess, Recorded, Recorder, StepEnds
+from jaxshed.numerics.process import AbstractProcess, Layout, Recorded, Recorder, StepEnds
 from jaxshed.numerics.stepping import Marched, Times, advance, begin, forward, pull_back
 from jaxshed.runtime.buckets import affordable, bucket, lengthen, shorten
 from jaxshed.runtime.cache import cached_jit
@@ -43,17 +43,23 @@ def march(
     persistent cache. Under a transformation such as `jit` there is a single leg, and no report.
     """
     if is_transformed((process, state, times, map_times)):
-        return _march(process, state, times, map_times)
-    padded, mesh = _padded(process, state, times, map_times), mesh_for("grid")
-    marched, store = cached_jit(begin)(process, state, *padded), current_store()
-    leg = functools.partial(in_bands, mesh, advance) if mesh else cached_jit(advance, donate=True)
+        process, layout = process.packed()
+        return _laid_out(layout.unpack, _march(process, layout.pack(state), times, map_times))
+    store, mesh = current_store(), mesh_for("grid")
     key, saved = store.find((process, state.time)) if store else ("", None)
+    process, layout = (process, Layout()) if mesh else process.packed()
+    state = layout.pack(state)
+    padded = _padded(process, state, times, map_times)
+    marched = cached_jit(begin)(process, state, *padded)
+    leg = functools.partial(in_bands, mesh, advance) if mesh else cached_jit(advance, donate=True)
     first, length = 0, 1 if progress or store else len(times)
     if store and not (progress or is_resumable()):
         # Each leg costs milliseconds of Python, which would show in an ensemble of small runs.
         length = max(1, _FIRST_LEG_BYTES // bytes_of(state))
     if store and saved:
-        first, marched = _restore(saved, marched, np.asarray(times), np.asarray(map_times))
+        blank = _laid_out(layout.unpack, marched)
+        first, marched = _restore(saved, blank, np.asarray(times), np.asarray(map_times))
+        marched = _laid_out(layout.pack, marched)
         store.resumed = max(store.resumed, float(marched.state.time))
     set_out = time.perf_counter()
     while True:
@@ -66,14 +72,20 @@ def march(
         seconds = _SPLIT_LEG_SECONDS if mesh else np.clip(time.perf_counter() - set_out, *_LEG_SECONDS)
         fitting = int(length * seconds / (time.perf_counter() - began))
         if store:
-            arrays = functools.partial(_progress, marched, np.asarray(times)[:last], np.asarray(map_times))
+            arrays = functools.partial(
+                _progress, layout, marched, np.asarray(times)[:last], np.asarray(map_times)
+            )
             store.offer(key, arrays, finished=last == len(times), lasting=is_resumable())
         if progress:
             progress(reached)
         if last == len(times):
             series, maps = shorten(marched.series, len(times)), shorten(marched.maps, len(map_times))
-            return marched._replace(series=series, maps=maps)
+            return _laid_out(layout.unpack, marched._replace(series=series, maps=maps))
         first, length = last, max(1, min(4 * length, fitting))
+
+
+def _laid_out(move: Callable[[Any], Any], marched: Marched) -> Marched:
+    return marched._replace(state=move(marched.state), maps=move(marched.maps))
 
 
 def _padded(process: AbstractProcess, state: Any, times: Times, map_times: Times) -> tuple[Times, Times]:
@@ -95,12 +107,13 @@ def _record_bytes(process: AbstractProcess, state: Any) -> list[int]:
     return [bytes_of(record) for record in records]
 
 
-def _progress(marched: Marched, times: np.ndarray, map_times: np.ndarray) -> Arrays:
+def _progress(layout: Layout, marched: Marched, times: np.ndarray, map_times: np.ndarray) -> Arrays:
     """The state and the outputs so far. No step reads the maps, so they are saved in single precision."""
     done = int(marched.maps_done)
     series = {name: rows[: len(times)] for name, rows in pack(marched.series, "series").items()}
-    maps = {name: rows[:done].astype(np.float32) for name, rows in pack(marched.maps, "maps").items()}
-    return {"times": times, "map_times": map_times[:done], **pack(marched.state, "state"), **series, **maps}
+    maps = layout.unpack(jax.tree.map(lambda rows: np.asarray(rows)[:done].astype(np.float32), marched.maps))
+    state = pack(layout.unpack(marched.state), "state")
+    return {"times": times, "map_times": map_times[:done], **state, **series, **pack(maps, "maps")}
 
 
 def _restore(saved: Arrays, blank: Marched, times: np.ndarray, map_times: np.ndarray) -> tuple[int, Marched]:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxshed.numerics.arrays import Field, Plane, add_at, pick, ramp, shift
+from jaxshed.numerics.arrays import Field, Plane, add_at, pick, ramp
 from jaxshed.numerics.links import LinkOperator
 from jaxshed.numerics.stencil import CENTRE, StencilOperator
 from jaxshed.physics.losses.base import AbstractLoss, Capacity
@@ -214,10 +214,10 @@ class FlatCells(AbstractStores):
     def downhill(self) -> Downhill:
         grid = self.model.grid
         faces = tuple(grid.width[d] * ramp(grid.bed_slope[d]) for d in range(4))
-        planes = {CENTRE: -total(faces)} | {
-            OFFSETS[d]: jnp.where(grid.is_open[d], shift(faces[OPPOSITE[d]], OFFSETS[d]), 0) for d in range(4)
-        }
-        gain = StencilOperator.of({at: plane * (1 / grid.cell_area) for at, plane in planes.items()})
+        planes = {CENTRE: -total(faces)} | {OFFSETS[d]: grid._across(d, faces[OPPOSITE[d]]) for d in range(4)}
+        gain = StencilOperator.of(
+            {at: plane * (1 / grid.cell_area) for at, plane in planes.items()}, grid._packed
+        )
         return Downhill(gain, total(tuple(jnp.where(grid.is_open[d], 0, faces[d]) for d in range(4))))
 
     def parameter(self, name: str) -> Plane:

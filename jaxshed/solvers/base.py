@@ -65,6 +65,11 @@ class AbstractSolver(eqx.Module):
         return False
 
     @property
+    def packs(self) -> bool:
+        """Whether it can step packed planes, by reading neighbours through the grid's own methods."""
+        return False
+
+    @property
     def has_default_derivatives(self) -> bool:
         """Whether they are only as accurate as float32 allows."""
         return False

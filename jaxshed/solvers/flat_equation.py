@@ -5,7 +5,7 @@ import functools
 
 import jax.numpy as jnp
 
-from jaxshed.numerics.arrays import Plane, materialise, shift
+from jaxshed.numerics.arrays import Plane, materialise
 from jaxshed.numerics.colouring import cellwise_jacobian
 from jaxshed.numerics.stencil import CENTRE, StencilOperator
 from jaxshed.physics.balance import StepBalance
@@ -71,11 +71,11 @@ class StepEquation(AbstractStepEquation):
             # The same discharge arrives in the cell that lies in direction d.
             back = OFFSETS[OPPOSITE[d]]
             at = (back[0] + _READ[p][0], back[1] + _READ[p][1])
-            arriving[at].append(jnp.where(grid.is_open[OPPOSITE[d]], shift(slope, back), 0))
+            arriving[at].append(grid._across(OPPOSITE[d], slope))
         planes = {
             at: by_available * sum(arriving[at]) + by_released * sum(leaving[at]) for at in sorted(arriving)
         }
-        return StencilOperator.of(planes | {CENTRE: planes[CENTRE] + by_depth})
+        return StencilOperator.of(planes | {CENTRE: planes[CENTRE] + by_depth}, grid._packed)
 
     def through(self, slopes: dict[tuple[int, int], Plane], change: Plane) -> Faces:
         read = change, *self.surface.neighbours(change)

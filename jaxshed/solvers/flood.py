@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from jaxshed.numerics.arrays import Plane, as_float, cast_like, freeze
-from jaxshed.numerics.process import AbstractProcess, StepEnds
+from jaxshed.numerics.process import AbstractProcess, Layout, StepEnds
 from jaxshed.numerics.time_loop import Marched, Times
 from jaxshed.physics.model import Model
 from jaxshed.physics.stores import AbstractStores
@@ -16,6 +16,7 @@ from jaxshed.solvers.base import NO_FAILURE, AbstractSolver, Decision
 from jaxshed.solvers.clock import Span
 from jaxshed.solvers.extremes import Hazard
 from jaxshed.solvers.ground import begin_soil
+from jaxshed.solvers.packing import Packing
 from jaxshed.solvers.precision import in_single, suits_single
 from jaxshed.solvers.state import KahanSum, Maps, Series, Solution, State, WaterBalance
 from jaxshed.terrain.grid import Faces
@@ -38,6 +39,11 @@ class Flood(AbstractProcess):
     @property
     def stores(self) -> AbstractStores:
         return stores_of(self.model)
+
+    def packed(self) -> tuple["Flood", Layout]:
+        if not self.solver.packs or (packing := Packing.of(self.model)) is None:
+            return self, Layout()
+        return Flood(packing.model(self.model), self.solver, packing.sites(self.sites), self.hazard), packing
 
     def replay(self, ends: StepEnds, state: State) -> tuple["Flood", State]:
         replayed = dataclasses.replace(self, solver=self.solver.replay(ends)), state
@@ -123,7 +129,9 @@ class Flood(AbstractProcess):
         )
         if self.hazard is not None and state.extremes is not None:
             flow = (state.depth, depth), self.solver.discharge(model, new), (state.time, new.time)
-            new = dataclasses.replace(new, extremes=self.hazard.after_step(self.stores, state.extremes, *flow))
+            new = dataclasses.replace(
+                new, extremes=self.hazard.after_step(self.stores, state.extremes, *flow)
+            )
         # The clock may be in a higher precision than the rest.
         return cast_like(new, state)
 

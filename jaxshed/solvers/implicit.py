@@ -116,6 +116,10 @@ class Implicit(AbstractSolver):
         return type(self) is Implicit and self.step is None and self.newton_tolerance is None
 
     @property
+    def packs(self) -> bool:
+        return type(self) is Implicit
+
+    @property
     def has_default_derivatives(self) -> bool:
         return self.derivative_tolerance is None and self.linear_solver is None
 
@@ -236,7 +240,9 @@ class Implicit(AbstractSolver):
             equation,
             jnp.zeros_like(equation.datum),
             self.linear_solver
-            or StencilBiCGStab(_TIGHT if exact else INEXACT, max_steps=500 if single else 2000, single=single),
+            or StencilBiCGStab(
+                _TIGHT if exact else INEXACT, max_steps=500 if single else 2000, single=single
+            ),
             tolerance=tolerance,
             max_steps=_NEWTON_STEPS,
             exact=exact,

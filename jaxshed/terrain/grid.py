@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jaxshed.errors import InputError
-from jaxshed.numerics.arrays import Plane, as_float, shift, shifts, summed
+from jaxshed.numerics.arrays import Neighbours, Plane, as_float, shift, shifts, summed
 from jaxshed.runtime.tracing import is_concrete
 
 DIRECTIONS = ("west", "east", "north", "south")
@@ -47,6 +47,8 @@ class Grid(eqx.Module):
     """Where the site `outlet` reads depth: the given outlet, or else the lowest cell that drains."""
     dx: float = eqx.field(static=True)
     dy: float = eqx.field(static=True)
+    _packed: Neighbours | None
+    """Only inside the time loop, which may leave out the cells beyond the domain."""
 
     def __init__(
         self,
@@ -88,7 +90,7 @@ class Grid(eqx.Module):
             exit_slope = natural if outlet_slope is None else outlet_slope
             slope[d] = xp.where(exits[d], exit_slope, xp.where(is_open[d], slope[d], 0))
         self.outlet_cell = _lowest(xp, z, exits[0] | exits[1] | exits[2] | exits[3], inside)
-        self.bed, self.mask = as_float(z), jnp.asarray(inside)
+        self.bed, self.mask, self._packed = as_float(z), jnp.asarray(inside), None
         self.bed_slope = tuple(as_float(plane) for plane in slope)
         self.is_open = tuple(jnp.asarray(plane) for plane in is_open)
 
@@ -120,7 +122,7 @@ class Grid(eqx.Module):
 
     def neighbours(self, plane: Plane) -> Faces:
         """The value in the next cell in each direction."""
-        return shifts(plane, OFFSETS)
+        return shifts(plane, OFFSETS, self._packed)
 
     def raised(self, depth: Plane, neighbours: Faces) -> "Grid":
         """This grid with the slopes of a surface `depth` above the bed. Exits keep their own."""
@@ -145,10 +147,11 @@ class Grid(eqx.Module):
 
     def arriving(self, leaving: Faces) -> Plane:
         """Σ_d B_d Q_d: what a cell's neighbours send to it, given what leaves every cell."""
-        west, east, north, south = (
-            jnp.where(self.is_open[d], shift(leaving[OPPOSITE[d]], OFFSETS[d]), 0) for d in range(4)
-        )
-        return (west + east) + (north + south)
+        return total(tuple(self._across(d, leaving[OPPOSITE[d]]) for d in range(4)))
+
+    def _across(self, d: int, plane: Plane) -> Plane:
+        """The value in the neighbour in direction `d`, or zero where that face is not open."""
+        return jnp.where(self.is_open[d], shift(plane, OFFSETS[d], self._packed), 0)
 
     def exiting(self, leaving: Faces) -> Array:
         """The total that leaves the domain, given what leaves every cell."""

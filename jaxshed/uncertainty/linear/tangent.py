@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxshed.numerics.arrays import as_float, cast, cast_like
-from jaxshed.numerics.process import AbstractProcess, StepEnds
+from jaxshed.numerics.process import AbstractProcess, Layout, StepEnds
 from jaxshed.numerics.time_loop import Marched, Progress, march
 from jaxshed.physics.model import Model
 from jaxshed.runtime.buckets import bucket, lengthen
@@ -26,6 +26,7 @@ from jaxshed.runtime.cache import cached_jit
 from jaxshed.runtime.tracing import is_transformed
 from jaxshed.solvers.flood import Flood
 from jaxshed.solvers.implicit import INEXACT, Implicit, Memory
+from jaxshed.solvers.packing import Packing
 from jaxshed.solvers.precision import in_single, suits_single
 from jaxshed.solvers.simulate import Plan
 from jaxshed.solvers.state import Maps, Series, Solution, State
@@ -67,6 +68,14 @@ class TangentFlood(AbstractProcess):
     @property
     def replays(self) -> bool:
         return self.flood.replays
+
+    def packed(self) -> tuple["TangentFlood", Layout]:
+        flood, layout = self.flood.packed()
+        if not isinstance(layout, Packing):
+            return self, layout
+        return dataclasses.replace(
+            self, flood=flood, columns=layout.model(self.columns, is_derivative=True)
+        ), layout
 
     def replay(self, ends: StepEnds, state: Carried) -> tuple["TangentFlood", Carried]:
         """Without the loose solves of `for_columns`, which are enough for σ but not for its gradient."""
