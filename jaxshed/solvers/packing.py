@@ -23,7 +23,7 @@ from jaxshed.runtime.tracing import is_concrete
 from jaxshed.solvers.state import State
 from jaxshed.terrain.grid import Grid
 
-_MOST_FILLED = float(__import__("os").environ.get("FILL", 0.6))
+_MOST_FILLED = 0.6
 """The share of the rectangle above which reading neighbours by index costs more than it saves."""
 _FEWEST_CELLS = 2**13
 """In the rectangle. A smaller one has too little to gain."""
