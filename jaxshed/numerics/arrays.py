@@ -1,7 +1,8 @@
 """Small array operations with the derivatives and the speed that the solvers need."""
 
 import functools
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -47,7 +48,7 @@ def shift(plane: Any, offset: Offset, packed: Neighbours | None = None) -> Any:
 
 
 def shifts(plane: Plane, offsets: Sequence[Offset], packed: Neighbours | None = None) -> tuple[Plane, ...]:
-    """Several shifts of one plane. They share a padded copy, without which XLA may not vectorise their sum."""
+    """Several shifts of one plane. They share a padded copy, without which XLA may not vectorise them."""
     if packed is not None:
         away = materialise(lambda: {at: take(plane.ravel(), packed[at]) for at in offsets if at != (0, 0)})
         return tuple(away.get(at, plane) for at in offsets)
@@ -63,8 +64,12 @@ def shifts(plane: Plane, offsets: Sequence[Offset], packed: Neighbours | None = 
 
 
 def summed(values: Array) -> Array:
-    """The sum of an expression. Left to fuse the two, XLA's library for the CPU takes several times as long."""
+    """The sum of an expression. If it may fuse the two, XLA on the CPU can take several times as long."""
     return jnp.sum(lax.platform_dependent(values, cpu=lax.optimization_barrier, default=lambda same: same))
+
+
+def added(terms: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, terms)
 
 
 def take(vector: Array, index: Int[Array, "*chosen"]) -> Array:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxshed.numerics.arrays import Plane, add_at, materialise, pick, shifts, take
+from jaxshed.numerics.arrays import Plane, add_at, added, materialise, pick, shifts, take
 from jaxshed.numerics.links import LinkedStencil
 from jaxshed.numerics.stencil import StencilOperator
 
@@ -83,7 +83,7 @@ class PackedRedBlack(NamedTuple):
         matrix, first = self.off_diagonal, (1 - colour) * len(other)
         packed = matrix.packed or {}
         return materialise(
-            lambda: sum(
+            lambda: added(
                 plane[colour] * take(other, packed[at][colour] - first) for at, plane in matrix.items()
             )
         )

@@ -1,6 +1,5 @@
 """Matrices that couple each cell of a grid to a few near it, stored as one plane for each offset."""
 
-import functools
 import operator
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,7 +13,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from jaxshed.numerics.arrays import Neighbours, Offset, Plane, shift, shifts
+from jaxshed.numerics.arrays import Neighbours, Offset, Plane, added, materialise, shift, shifts, take
 
 CENTRE = (0, 0)
 
@@ -48,13 +47,17 @@ class StencilOperator(lx.AbstractLinearOperator):
         return StencilOperator.of(dict(self.items()) | {CENTRE: self.centre + diagonal}, self.packed)
 
     def scale_columns(self, factors: Plane) -> "StencilOperator":
-        return replace(self, planes=self._products(factors))
+        planes = map(operator.mul, self.planes, shifts(factors, self.offsets, self.packed))
+        return replace(self, planes=tuple(planes))
 
     def mv(self, vector: Plane) -> Plane:
-        return functools.reduce(operator.add, self._products(vector))
+        if (packed := self.packed) is None:
+            return added(map(operator.mul, self.planes, shifts(vector, self.offsets)))
 
-    def _products(self, vector: Plane) -> tuple[Plane, ...]:
-        return tuple(map(operator.mul, self.planes, shifts(vector, self.offsets, self.packed)))
+        def read(at: Offset) -> Plane:
+            return vector if at == CENTRE else take(vector.ravel(), packed[at])
+
+        return materialise(lambda: added(plane * read(at) for at, plane in self.items()))
 
     def transpose(self) -> "StencilOperator":
         planes = {(-i, -j): shift(plane, (-i, -j), self.packed) for (i, j), plane in self.items()}

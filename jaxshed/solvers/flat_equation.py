@@ -5,7 +5,7 @@ import functools
 
 import jax.numpy as jnp
 
-from jaxshed.numerics.arrays import Plane, materialise
+from jaxshed.numerics.arrays import Plane, added, materialise
 from jaxshed.numerics.colouring import cellwise_jacobian
 from jaxshed.numerics.stencil import CENTRE, StencilOperator
 from jaxshed.physics.balance import StepBalance
@@ -49,7 +49,7 @@ class StepEquation(AbstractStepEquation):
 
         def slopes() -> dict[tuple[int, int], Plane]:
             by_cell = self._by_cell(x, lagged=False)
-            own = {(d, 0): sum(by_cell[p][d] for p in range(5) if p != d + 1) for d in range(4)}
+            own = {(d, 0): added(by_cell[p][d] for p in range(5) if p != d + 1) for d in range(4)}
             return own | {(d, d + 1): by_cell[d + 1][d] for d in range(4)}
 
         return materialise(slopes)
@@ -79,4 +79,4 @@ class StepEquation(AbstractStepEquation):
 
     def through(self, slopes: dict[tuple[int, int], Plane], change: Plane) -> Faces:
         read = change, *self.surface.neighbours(change)
-        return tuple(sum(slopes[d, p] * read[p] for p in range(5) if (d, p) in slopes) for d in range(4))
+        return tuple(added(slopes[d, p] * read[p] for p in range(5) if (d, p) in slopes) for d in range(4))

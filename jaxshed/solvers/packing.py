@@ -34,10 +34,7 @@ _OFFSETS = [at for at in itertools.product(range(-2, 3), repeat=2) if 0 < abs(at
 class PackedRain(AbstractRain):
     rain: AbstractRain
     cells: Int[Array, "2 half"] | None
-
-    @property
-    def times(self) -> Float[Array, " edges"]:  # type: ignore[override]
-        return self.rain.times
+    times: Float[Array, " edges"]
 
     def depth(self, start: ArrayLike, end: ArrayLike) -> Field:
         depth = self.rain.depth(start, end)
@@ -65,10 +62,9 @@ class Packing(Layout):
     @classmethod
     def of(cls, model: Model) -> "Packing | None":
         """None where it would not pay, or where the model has tables that name cells by their flat index."""
-        mask = model.grid.mask
-        if model.subgrid or model.structures or model.sections or not is_concrete(mask):
+        if model.subgrid or model.structures or model.sections or not is_concrete(model.grid.mask):
             return None
-        mask = np.asarray(mask)
+        mask = np.asarray(model.grid.mask)
         return cls(mask) if mask.size >= _FEWEST_CELLS and mask.mean() <= _MOST_FILLED else None
 
     def pack(self, tree: T) -> T:
@@ -83,7 +79,7 @@ class Packing(Layout):
 
         def convert(node: Any) -> Any:
             if isinstance(node, AbstractRain):
-                return PackedRain(node, cells)
+                return PackedRain(node, cells, node.times)
             if isinstance(node, Inflow | Stage):
                 return node if is_derivative else eqx.tree_at(lambda n: n.cells, node, self.sites(node.cells))
             return self._grid(node, is_derivative) if isinstance(node, Grid) else self.pack(node)
