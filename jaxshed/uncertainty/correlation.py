@@ -6,13 +6,15 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 from scipy import fft
 
 Vector = Float[np.ndarray, " size"]
 _LOST_VARIANCE = 2e-3
 """The share of the embedding's spectrum that may be negative before the embedding is made larger."""
 _LARGEST_EMBEDDING = 2**22
+_BANDS, _STEPS_PER_CELL = 12, 4
+"""Of the turning bands that make a random phase. With these, its variogram is isotropic to within 0.6 %."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,15 @@ class Block:
         sources, times, *plane = self.noise_shape
         return self._filter((random.standard_normal(plane) for _ in range(sources * times)), 0.5)
 
+    def sample_phasor(self, random: np.random.Generator) -> Complex[np.ndarray, " size"]:
+        """A complex error whose real and imaginary parts each have half of the covariance.
+
+        Each plane is exp(iφ), before sources and times are mixed. Its modulus is one, so the squared response
+        of an output that depends on a small area alone is its variance, with no sampling error.
+        """
+        phases = (_phase(self.shape[2:], self.length_in_cells, random) for _ in np.ndindex(self.shape[:2]))
+        return self._mix(np.array([np.exp(1j * phase) for phase in phases]), 0.5)
+
     def colour(self, noise: np.ndarray) -> Vector:
         """Turn independent errors of `noise_shape` into correlated ones."""
         return self._filter(noise.reshape(-1, *noise.shape[2:]), 0.5)
@@ -65,15 +76,38 @@ class Block:
 
     def _filter(self, planes: Iterable[np.ndarray], power: float) -> Vector:
         """The planes of each source and time come in turn, since a torus may be many times the grid."""
-        _, times, rows, cols = self.shape
+        rows, cols = self.shape[2:]
         if any(self.length_in_cells):
             torus, spectrum = _embedding((rows, cols), self.length_in_cells)
             gain = spectrum**power
             planes = (fft.irfft2(fft.rfft2(plane, torus) * gain, torus)[:rows, :cols] for plane in planes)
-        values = np.array([plane.copy() for plane in planes]).reshape(self.shape)
+        return self._mix(np.array([plane.copy() for plane in planes]), power)
+
+    def _mix(self, planes: np.ndarray, power: float) -> np.ndarray:
+        """Apply a power of the correlation between times, and of that between sources."""
+        times, values = self.shape[1], planes.reshape(self.shape)
         lags = np.abs(np.subtract.outer(np.arange(times), np.arange(times)))
         values = np.einsum("ab,sbrc->sarc", _power(self.memory**lags, power), values, optimize=True)
         return np.tensordot(_power(np.array(self.between), power), values, 1).ravel()
+
+
+def _phase(shape: tuple[int, ...], lengths: tuple[float, float], random: np.random.Generator) -> np.ndarray:
+    """A random phase φ with E exp(i Δφ) = exp(−distance), where distance is in correlation lengths.
+
+    That holds if Δφ is normal with a variance of twice the distance, as in Lévy's Brownian field. The method
+    of turning bands makes one as a sum of random walks, each of which varies along one direction only.
+    """
+    if not any(lengths):
+        return random.uniform(0, 2 * np.pi, shape)
+    step = 1 / (_STEPS_PER_CELL * max(lengths))
+    down, across = (np.arange(n) / (length * step) for n, length in zip(shape, lengths, strict=True))
+    walks = np.zeros(shape)
+    for angle in np.pi * (np.arange(_BANDS) + random.uniform()) / _BANDS:
+        along = np.add.outer(down * np.cos(angle), across * np.sin(angle))
+        steps = (along + (random.uniform() - along.min())).astype(int)
+        walks += np.cumsum(random.standard_normal(steps.max() + 1))[steps]
+    # The mean of |cos| over the directions is 2 / π.
+    return random.uniform(0, 2 * np.pi) + np.sqrt(np.pi * step / _BANDS) * walks
 
 
 def _power(matrix: np.ndarray, power: float) -> np.ndarray:

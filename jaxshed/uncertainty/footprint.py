@@ -6,13 +6,13 @@ from jaxshed.runtime.memory import KEPT, capped
 from jaxshed.runtime.need import Need
 from jaxshed.runtime.sharding import mesh_for, workers_for
 from jaxshed.solvers.simulate import Plan
-from jaxshed.uncertainty.linear.adjoint import pass_count
 from jaxshed.uncertainty.linear.covariance_factor import (
     default_columns,
     is_sampled,
     leading_modes,
     probe_count,
 )
+from jaxshed.uncertainty.linear.short_fields import gradient_count, has_short
 from jaxshed.uncertainty.second_order import MOST_RUNS
 from jaxshed.uncertainty.sizes import Sizes
 from jaxshed.uncertainty.space import ErrorSpace
@@ -50,8 +50,10 @@ class FactorPlan(NamedTuple):
             modes += count
             rows.append(8 * count * block.size)
         kept = Need(fields=2 * sum(rows)) + correlating(space)
+        # The modes of short fields are made for all of them at once.
+        largest = max(*rows, 8 * gradients * space.size * has_short(space, each))
         return cls(
-            columns, modes, gradients, kept, kept + Need(fields=4 * max(rows) + 16 * gradients * space.size)
+            columns, modes, gradients, kept, kept + Need(fields=4 * largest + 16 * gradients * space.size)
         )
 
 
@@ -68,7 +70,7 @@ class Propagation:
 
     def __init__(self, space: ErrorSpace, plan: Plan) -> None:
         self.space, self.plan, self.sizes = space, plan, Sizes.of(space.model, plan, space.size)
-        self.factor = FactorPlan.of(space, pass_count(space, plan, default_columns(space)))
+        self.factor = FactorPlan.of(space, gradient_count(space, plan, default_columns(space)))
 
     def by(self, method: str, members: int) -> Footprint:
         """The method "auto" may go on to second order, and so counts as that."""

@@ -107,9 +107,8 @@ def propagate(
             "model_error cannot be traced by jit, vmap or grad. Leave it out, or call propagate outside the "
             "transformation."
         )
-    columns = columns or default_columns(space)
     # The members of a single storm are cheap to repeat, and those of a long record are not.
-    with resumable(model.is_continuous and can_extend(space, columns)):
+    with resumable(model.is_continuous and can_extend(space, columns or default_columns(space))):
         if method == "paper":
             estimate = _paper(model, uncertainty, plan, gauges, level, interval, progress)
         elif method == "monte-carlo":
@@ -158,7 +157,7 @@ def _by_derivatives(
     space: ErrorSpace,
     plan: Plan,
     method: str,
-    columns: int,
+    columns: int | None,
     seed: int,
     level: float,
     family: str,

@@ -1,8 +1,9 @@
 """The columns of L in z = L ξ: all of them where errors are few, and else leading modes and random probes."""
 
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -19,65 +20,144 @@ _CELL_COLUMNS = 2**20
 """Cells times columns for one field, where that lies between the fewest and the most columns."""
 
 
-class _Part(NamedTuple):
+class Member(NamedTuple):
+    """A block, where it lies in z, and how many probes it gets."""
+
     block: Block
     where: slice
+    probes: int = 0
+
+
+class Group(NamedTuple):
+    """Blocks that have their modes in common. Each row runs over the `members`, end to end."""
+
+    members: tuple[Member, ...]
     modes: Rows
     duals: Rows
     """duals @ z is the coefficient of each mode in z."""
-    probes: int
+    phasors: bool = False
+    """Whether the probes are pairs: the real and imaginary parts of `Block.sample_phasor`."""
+
+    @property
+    def columns(self) -> int:
+        return len(self.modes) + sum(member.probes for member in self.members)
+
+    @property
+    def spans(self) -> list[slice]:
+        """Where each member lies in a row."""
+        ends = np.cumsum([0] + [member.block.size for member in self.members]).tolist()
+        return [slice(*pair) for pair in itertools.pairwise(ends)]
+
+    def gather(self, z: Vector) -> np.ndarray:
+        return np.concatenate([z[member.where] for member in self.members])
+
+    def probe(self, place: int, seed: int, index: int) -> np.ndarray:
+        """The probe at `place` among the group's, which is column `index` of the whole factor."""
+        for member, span in zip(self.members, self.spans, strict=True):  # noqa: B007
+            if place < member.probes:
+                break
+            place -= member.probes
+        if self.phasors:
+            phasor = member.block.sample_phasor(np.random.default_rng([seed, 1, index - place % 2]))
+            z = np.sqrt(2) * (phasor.imag if place % 2 else phasor.real)
+        else:
+            z = member.block.sample(np.random.default_rng([seed, 1, index]))
+        row = -(self.duals[:, span] @ z @ self.modes)
+        row[span] += z
+        return row / np.sqrt(member.probes)
 
 
 @dataclass(frozen=True, eq=False)
 class CovarianceFactor:
-    """Columns in the order of the blocks, each block's modes before its probes.
+    """Columns in the order of the groups, each group's modes before its probes.
 
     A probe is a random error with the modes taken out, divided by the root of the number of probes. The
     squares of the responses to all columns then add up to an unbiased variance. Probes are made on demand.
     """
 
-    parts: tuple[_Part, ...]
+    groups: tuple[Group, ...]
     size: int
     seed: int
 
     def __len__(self) -> int:
-        return sum(len(part.modes) + part.probes for part in self.parts)
-
-    @property
-    def labels(self) -> np.ndarray:
-        """The source of each column."""
-        return np.array([p.block.label for p in self.parts for _ in range(len(p.modes) + p.probes)])
+        return sum(group.columns for group in self.groups)
 
     @property
     def is_probe(self) -> Bool[np.ndarray, " count"]:
-        return np.array([i >= len(p.modes) for p in self.parts for i in range(len(p.modes) + p.probes)])
+        return np.array([i >= len(group.modes) for group in self.groups for i in range(group.columns)])
 
     def column(self, index: int) -> Vector:
-        column, place = np.zeros(self.size), index
-        for part in self.parts:
-            if 0 <= place < len(part.modes):
-                column[part.where] = part.modes[place]
-            elif 0 <= place - len(part.modes) < part.probes:
-                z = part.block.sample(np.random.default_rng([self.seed, 1, index]))
-                column[part.where] = (z - part.duals @ z @ part.modes) / np.sqrt(part.probes)
-            place -= len(part.modes) + part.probes
-        return column
+        for group, first in self._starts():
+            if 0 <= (place := index - first) < group.columns:
+                beyond = place - len(group.modes)
+                row = group.modes[place] if beyond < 0 else group.probe(beyond, self.seed, index)
+                return self._scatter([(group, row)])
+        return np.zeros(self.size)
 
     def combine(self, coefficients: Float[np.ndarray, " modes"]) -> Vector:
         """The sum of the modes, each times its coefficient."""
-        return np.concatenate([own @ part.modes for own, part in self._by_part(coefficients)])
+        return self._scatter((group, own @ group.modes) for own, group in self._by_group(coefficients))
 
     def dual(self, coefficients: Float[np.ndarray, " modes"]) -> Vector:
         """The covector that gives `coefficients @ self.coefficients(z)`."""
-        return np.concatenate([own @ part.duals for own, part in self._by_part(coefficients)])
+        return self._scatter((group, own @ group.duals) for own, group in self._by_group(coefficients))
 
     def coefficients(self, z: Vector) -> Float[np.ndarray, " modes"]:
         """The coefficient of each mode in z."""
-        return np.concatenate([part.duals @ z[part.where] for part in self.parts])
+        return np.concatenate([group.duals @ group.gather(z) for group in self.groups])
 
-    def _by_part(self, coefficients: Float[np.ndarray, " modes"]) -> Iterator[tuple[np.ndarray, _Part]]:
-        each = np.split(coefficients, np.cumsum([len(part.modes) for part in self.parts])[:-1])
-        return zip(each, self.parts, strict=True)
+    def sources(self) -> list["SourceColumns"]:
+        """The columns of each block, in the order of z."""
+        found = {}
+        for group, first in self._starts():
+            modes = slice(first, first + len(group.modes))
+            start = modes.stop
+            for (block, where, count), span in zip(group.members, group.spans, strict=True):
+                part = group.duals[:, span] @ group.modes[:, span].T if len(group.members) > 1 else None
+                probes, start = slice(start, start + count), start + count
+                found[where.start] = SourceColumns(block.label, modes, part, probes, 1 + group.phasors)
+        return [found[start] for start in sorted(found)]
+
+    def _starts(self) -> Iterator[tuple[Group, int]]:
+        firsts = itertools.accumulate((group.columns for group in self.groups), initial=0)
+        return zip(self.groups, firsts, strict=False)
+
+    def _scatter(self, rows: Iterable[tuple[Group, np.ndarray]]) -> Vector:
+        z = np.zeros(self.size)
+        for group, row in rows:
+            for member, span in zip(group.members, group.spans, strict=True):
+                z[member.where] = row[span]
+        return z
+
+    def _by_group(self, coefficients: Float[np.ndarray, " modes"]) -> Iterator[tuple[np.ndarray, Group]]:
+        each = np.split(coefficients, np.cumsum([len(group.modes) for group in self.groups])[:-1])
+        return zip(each, self.groups, strict=True)
+
+
+class SourceColumns(NamedTuple):
+    """The columns of a factor that carry one block.
+
+    Attributes:
+        part: The covariance that this block gives the modes' coefficients. None if the modes are all its own.
+        per_sample: How many probes in a row make one independent sample.
+    """
+
+    label: str
+    modes: slice
+    part: Float[np.ndarray, "modes modes"] | None
+    probes: slice
+    per_sample: int
+
+    def variance(self, responses: Any) -> Any:
+        """The block's part in the variance of outputs, from their `responses` to all columns."""
+        modes = responses[self.modes]
+        own = modes if self.part is None else np.tensordot(self.part.astype(modes.dtype), modes, 1)
+        return abs((modes * own).sum(0)) + (responses[self.probes] ** 2).sum(0)
+
+    def samples(self, responses: np.ndarray) -> np.ndarray:
+        """The independent terms whose sum is the sampled part of that variance."""
+        squares = responses[self.probes] ** 2
+        return sum(squares[first :: self.per_sample] for first in range(self.per_sample))  # type: ignore[return-value]
 
 
 def wetter(space: ErrorSpace) -> Vector:
@@ -122,13 +202,18 @@ def probe_count(modes: int, columns: int) -> int:
 
 
 def choose_factor(
-    space: ErrorSpace, columns: int, seed: int = 0, gradients: Rows | None = None
+    space: ErrorSpace, columns: int, seed: int = 0, gradients: Rows | None = None, given: Sequence[Group] = ()
 ) -> CovarianceFactor:
-    """At most `columns` for each field. Any output whose gradient in z is given gets its exact variance."""
-    parts, random = [], np.random.default_rng([seed, 0])
+    """At most `columns` for each field. Any output whose gradient in z is given gets its exact variance.
+
+    The blocks of any `given` groups keep the columns that they have there.
+    """
+    groups, random = list(given), np.random.default_rng([seed, 0])
     for block, where in space.parts:
+        if any(member.where == where for group in given for member in group.members):
+            continue
         if not is_sampled(block, columns):
-            parts.append(_Part(block, where, *_modes(block, np.eye(block.size)), 0))
+            groups.append(Group((Member(block, where),), *modes_of([block], np.eye(block.size))))
             continue
         covectors = [] if gradients is None else [row[where] for row in gradients]
         inside = np.asarray(space.model.grid.mask) if block.shape[2:] != (1, 1) else True
@@ -138,18 +223,19 @@ def choose_factor(
         if not any(row.any() for row in covectors):
             # A run with no flow has no gradient, and second order needs an axis to look for runoff along.
             covectors = [inside.astype(float)]
-        modes, duals = _modes(block, np.reshape(covectors, (-1, block.size)))
-        parts.append(_Part(block, where, modes, duals, probe_count(len(modes), columns)))
-    return CovarianceFactor(tuple(parts), space.size, seed)
+        modes, duals = modes_of([block], np.reshape(covectors, (-1, block.size)))
+        groups.append(Group((Member(block, where, probe_count(len(modes), columns)),), modes, duals))
+    return CovarianceFactor(tuple(groups), space.size, seed)
 
 
-def _modes(block: Block, covectors: Rows) -> tuple[Rows, Rows]:
+def modes_of(blocks: Sequence[Block], covectors: Rows) -> tuple[Rows, Rows]:
     """Independent errors of unit size that carry all the variance of `covectors @ z`, and their duals."""
     sizes = np.linalg.norm(covectors, axis=1)
     covectors = covectors[sizes > 0] / sizes[sizes > 0, None]
     if not len(covectors):
         return covectors, covectors
-    images = np.array([block.correlate(row) for row in covectors])
+    cuts = np.cumsum([block.size for block in blocks])[:-1]
+    images = np.array([np.concatenate([*map(Block.correlate, blocks, np.split(r, cuts))]) for r in covectors])
     variances, rotation = np.linalg.eigh(covectors @ images.T)
     kept = np.flatnonzero(variances > 1e-11 * variances[-1])[::-1]
     whiten = (rotation[:, kept] / np.sqrt(variances[kept])).T

@@ -23,9 +23,16 @@ from jaxshed.solvers.state import Solution
 from jaxshed.uncertainty.correlation import Vector
 from jaxshed.uncertainty.estimate import Estimate, Outputs
 from jaxshed.uncertainty.intervals import from_moments, ratio
-from jaxshed.uncertainty.linear.adjoint import gradients, key_outputs, pass_count
+from jaxshed.uncertainty.linear.adjoint import Picks, gradients, key_outputs, pass_count
 from jaxshed.uncertainty.linear.batches import run_batches
-from jaxshed.uncertainty.linear.covariance_factor import CovarianceFactor, choose_factor, is_sampled
+from jaxshed.uncertainty.linear.covariance_factor import (
+    CovarianceFactor,
+    SourceColumns,
+    choose_factor,
+    default_columns,
+    is_sampled,
+)
+from jaxshed.uncertainty.linear.short_fields import gradient_count, has_short, short_groups
 from jaxshed.uncertainty.sizes import Sizes
 from jaxshed.uncertainty.space import ErrorSpace
 from jaxshed.uncertainty.stages import run_model
@@ -48,27 +55,24 @@ class Linearisation:
     variance: Outputs
 
     def shares(self, covariance_factor: CovarianceFactor) -> dict[str, Outputs]:
-        def share(label: str) -> Outputs:
-            chosen = covariance_factor.labels == label
-            return jax.tree.map(lambda f: ratio((f[chosen] ** 2).sum(0), (f**2).sum(0)), self.factor)
+        def share(source: SourceColumns) -> Outputs:
+            return jax.tree.map(lambda f: ratio(source.variance(f), (f**2).sum(0)), self.factor)
 
-        return {str(label): share(label) for label in dict.fromkeys(covariance_factor.labels)}
+        return {source.label: share(source) for source in covariance_factor.sources()}
 
     def std_error(self, covariance_factor: CovarianceFactor) -> float:
         """The relative sampling error of σ of the greatest depth, from the scatter of the probes."""
         if not covariance_factor.is_probe.any():
             return 0.0
         wet = (np.asarray(self.solution.max_depth) > WET_DEPTH) & (self.variance.max_depth > 0)
-        scatter = np.zeros(wet.sum())
-        for label in set(covariance_factor.labels[covariance_factor.is_probe]):
-            squares = (
-                self.factor.max_depth[covariance_factor.is_probe & (covariance_factor.labels == label)][
-                    :, wet
-                ]
-                ** 2
-            )
-            scatter += len(squares) * squares.var(0, ddof=1)
-        return float(np.median(np.sqrt(scatter) / (2 * self.variance.max_depth[wet]))) if wet.any() else 0.0
+        responses = self.factor.max_depth[:, wet] / np.sqrt(self.variance.max_depth[wet])
+        samples = [source.samples(responses) for source in covariance_factor.sources()]
+        several = [terms for terms in samples if len(terms) > 1]
+        scatter = sum(len(terms) * terms.var(0, ddof=1) for terms in several)
+        # A source with one sample has no scatter of its own, and takes the others' relative scatter.
+        relative = ratio(scatter, sum(len(terms) * terms.mean(0) ** 2 for terms in several))
+        scatter = scatter + relative * sum(terms[0] ** 2 for terms in samples if len(terms) == 1)
+        return float(np.median(np.sqrt(scatter)) / 2) if wet.any() else 0.0
 
     def estimate(
         self, covariance_factor: CovarianceFactor, level: float, family: str, **rest: Any
@@ -80,12 +84,14 @@ class Linearisation:
         )
 
 
-def plan_factor(space: ErrorSpace, plan: Plan, columns: int, seed: int) -> CovarianceFactor:
+def plan_factor(space: ErrorSpace, plan: Plan, columns: int | None, seed: int) -> CovarianceFactor:
     """The exact covariance factor, if no source needs more than `columns`.
 
     Otherwise a low-rank factor with random probes. Adjoint gradients of the sites' peaks and volumes are
-    among its directions, which makes the variances of those outputs exact.
+    among its directions, which makes the variances of those outputs exact. Unless `columns` is given,
+    short fields take fewer than the default.
     """
+    is_default, columns = columns is None, columns or default_columns(space)
     sampled = [block for block in space.blocks if is_sampled(block, columns)]
     if not sampled:
         return choose_factor(space, columns, seed)
@@ -97,6 +103,10 @@ def plan_factor(space: ErrorSpace, plan: Plan, columns: int, seed: int) -> Covar
             f"sampled, which cannot be traced by jit, vmap or grad. Either {more}leave out its correlation "
             "length and time, or give its leading patterns as a Factor."
         )
+    if is_default and has_short(space, columns):
+        sites = 1 + len(plan.sites)
+        found = _checked(gradients(space, plan, Picks.first(gradient_count(space, plan, columns), sites)))
+        return choose_factor(space, columns, seed, found, short_groups(space, columns, found, sites))
     series = raise_on_failure(run_model(plan, nominal_model(space))).series
     found = gradients(space, plan, key_outputs(series, pass_count(space, plan, columns)))
     return choose_factor(space, columns, seed, _checked(found))
