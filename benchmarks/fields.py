@@ -8,6 +8,7 @@ has an adjoint gradient for each output that is scored.
 """
 
 import argparse
+import inspect
 import json
 import os
 import resource
@@ -22,9 +23,6 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxshed
-from jaxshed.solvers.simulate import make_plan
-from jaxshed.uncertainty.linear import covariance_factor
-from jaxshed.uncertainty.space import ErrorSpace
 
 NAMES = ("rain", "manning", "conductivity", "suction", "moisture_deficit")
 SIDE, RIM, BATCH = 96, 6, 32
@@ -63,6 +61,9 @@ def flat(outputs):
 
 def reference():
     """For each kind of output, the places in `flat` that are scored, and their σ."""
+    from jaxshed.solvers.simulate import make_plan
+    from jaxshed.uncertainty.space import ErrorSpace
+
     model, uncertainty, times = crop()
     space = ErrorSpace(model, uncertainty, times[-1])
     plan = make_plan(model, times, jaxshed.Implicit().without_replay(), (), times[-1:])
@@ -94,7 +95,8 @@ def reference():
 
 def sampled():
     """σ of all in `flat`, and the stated sampling error, for each seed."""
-    covariance_factor._CELL_COLUMNS = 0
+    # The module that sets the default number of columns is not the same in every checkout.
+    inspect.getmodule(inspect.getmodule(jaxshed.propagate).default_columns)._CELL_COLUMNS = 0
     problem, found = crop(), {"std": [], "std_error": [], "seconds": []}
     for seed in range(options.seeds):
         began = time.process_time()
@@ -124,7 +126,7 @@ def checkouts():
 def apart(job, checkout):
     """The result of `job` in a fresh process, with an empty cache of compiled programs."""
     with tempfile.TemporaryDirectory() as scratch:
-        settings = {"PYTHONPATH": str(checkout.resolve()), "XDG_CACHE_HOME": scratch}
+        settings = {"PYTHONPATH": str(checkout.resolve()), "JAX_COMPILATION_CACHE_DIR": scratch}
         command = [sys.executable, __file__, job, f"--length={options.length}", f"--seeds={options.seeds}"]
         printed = subprocess.check_output(command, env=os.environ | settings, text=True)
     return json.loads(printed.splitlines()[-1])

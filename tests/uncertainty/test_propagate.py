@@ -11,7 +11,8 @@ from jaxshed import Implicit, Rain, Soil, Source, Uncertainty, propagate
 from jaxshed.solvers.simulate import make_plan
 from jaxshed.uncertainty import monte_carlo as sampling
 from jaxshed.uncertainty.ensemble import run_members
-from jaxshed.uncertainty.linear.adjoint import gradients, key_outputs
+from jaxshed.uncertainty.linear import first_order, short_fields
+from jaxshed.uncertainty.linear.adjoint import Picks, gradients, key_outputs
 from jaxshed.uncertainty.linear.tangent import carry_factor, linearise
 from jaxshed.uncertainty.space import ErrorSpace
 
@@ -48,17 +49,28 @@ def test_the_factor_equals_finite_differences_of_the_whole_simulation():
     np.testing.assert_allclose(np.sqrt(found), np.sqrt(squares), rtol=1e-4, atol=1e-9)
 
 
-def test_forward_and_adjoint_variances_agree():
+def test_forward_and_adjoint_variances_agree(monkeypatch):
     model = rough_model()
     forward = propagate(model, FIELDS, TIMES, sites=SITES, method="first-order", solver=TIGHT, columns=48)
     assert forward.std_error == 0
-    weights = key_outputs(forward.mean.series, 4)
+    picks = Picks.first(12, 2)
+    for ours, theirs in zip(
+        *map(jax.tree.leaves, (picks.weights(forward.nominal.series), key_outputs(forward.mean.series, 4))),
+        strict=True,
+    ):
+        np.testing.assert_array_equal(ours[:4], theirs)
     space, plan = ErrorSpace(model, FIELDS, TIMES[-1]), make_plan(model, TIMES, TIGHT, SITES, None)
     exact = np.concatenate([forward.std.peak, forward.std.volume])
-    backward = [np.sqrt(row @ space.correlate(row)) for row in gradients(space, plan, weights)]
+    backward = [np.sqrt(row @ space.correlate(row)) for row in gradients(space, plan, picks)[:4]]
     np.testing.assert_allclose(backward, exact, rtol=1e-6)
 
-    sampled = propagate(model, FIELDS, TIMES, sites=SITES, method="first-order", solver=TIGHT, columns=16)
+    # As on a large grid, where both fields are short.
+    monkeypatch.setattr(first_order, "default_columns", lambda space: 16)
+    monkeypatch.setattr(short_fields, "_AREAS_PER_COLUMN", 0)
+    sampled = propagate(model, FIELDS, TIMES, sites=SITES, method="first-order", solver=TIGHT)
+    for name, share in forward.shares.items():
+        np.testing.assert_allclose(sampled.shares[name].peak, share.peak, rtol=1e-5)
+    np.testing.assert_allclose(sampled.std.series.discharge, forward.std.series.discharge, rtol=0.05)
     np.testing.assert_allclose(np.concatenate([sampled.std.peak, sampled.std.volume]), exact, rtol=1e-6)
     errors = np.abs(sampled.std.max_depth / forward.std.max_depth - 1)
     assert 0 < np.median(errors) < 2 * sampled.std_error < 0.5

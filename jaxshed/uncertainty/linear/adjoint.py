@@ -16,6 +16,7 @@ from jaxshed.numerics.arrays import as_float, divide
 from jaxshed.physics.model import Model
 from jaxshed.runtime.cache import cached_jit
 from jaxshed.runtime.memory import KEPT, how_many
+from jaxshed.solvers.implicit import Implicit
 from jaxshed.solvers.simulate import Plan, raise_on_failure
 from jaxshed.solvers.state import Series, Solution
 from jaxshed.uncertainty.linear.covariance_factor import Rows
@@ -23,6 +24,8 @@ from jaxshed.uncertainty.sizes import Sizes
 from jaxshed.uncertainty.space import ErrorSpace
 
 Target = Callable[[Solution], Float[Array, ""]]
+_MODE_TOLERANCE = 0.03
+"""On a crop of Tombstone, the modes then miss 3e-5 of the variance of the peak."""
 _PEAK, _VOLUME = -2, -1
 _LOW_FLOW = 0.02
 """The share of its peak below which a discharge gets no greater weight."""
@@ -117,6 +120,19 @@ def gradients(space: ErrorSpace, plan: Plan, weights: Series | Picks) -> Rows:
             raise_on_failure(found.solution)
         rows[first : first + batch] = np.asarray(found.gradient)[: count - first]
     return rows
+
+
+def for_modes(plan: Plan, model: Model) -> Plan:
+    """The plan with looser linear solves, for gradients that only choose the modes of a covariance factor.
+
+    A mode that is off by a small angle misses only its square of the variance, and the probes sample that.
+    """
+    solver = plan.solver
+    if model.is_continuous or model.impounds or not isinstance(solver, Implicit):
+        return plan
+    if solver.step is None and solver.derivative_tolerance is None:
+        return plan._replace(solver=dataclasses.replace(solver, derivative_tolerance=_MODE_TOLERANCE))
+    return plan
 
 
 def pass_count(space: ErrorSpace, plan: Plan, columns: int) -> int:

@@ -23,7 +23,7 @@ from jaxshed.solvers.state import Solution
 from jaxshed.uncertainty.correlation import Vector
 from jaxshed.uncertainty.estimate import Estimate, Outputs
 from jaxshed.uncertainty.intervals import from_moments, ratio
-from jaxshed.uncertainty.linear.adjoint import Picks, gradients, key_outputs, pass_count
+from jaxshed.uncertainty.linear.adjoint import Picks, for_modes, gradients, key_outputs, pass_count
 from jaxshed.uncertainty.linear.batches import run_batches
 from jaxshed.uncertainty.linear.covariance_factor import (
     CovarianceFactor,
@@ -105,7 +105,8 @@ def plan_factor(space: ErrorSpace, plan: Plan, columns: int | None, seed: int) -
         )
     if is_default and has_short(space, columns):
         sites = 1 + len(plan.sites)
-        found = _checked(gradients(space, plan, Picks.first(gradient_count(space, plan, columns), sites)))
+        picks = Picks.first(gradient_count(space, plan, columns), sites)
+        found = _checked(gradients(space, for_modes(plan, space.model), picks))
         return choose_factor(space, columns, seed, found, short_groups(space, columns, found, sites))
     series = raise_on_failure(run_model(plan, nominal_model(space))).series
     found = gradients(space, plan, key_outputs(series, pass_count(space, plan, columns)))
