@@ -7,6 +7,7 @@ numbers. A call whose arguments hold anyone else's code is never kept.
 """
 
 import contextlib
+import copyreg
 import functools
 import hashlib
 import io
@@ -140,6 +141,10 @@ def _compile(disk: DiskCache, key: bytes, lowered: Any, options: dict[str, Any])
         compiled = lowered.compile(options)
     # One that calls back into Python cannot be kept.
     with contextlib.suppress(Exception):
+        from jax._src.layout import AutoLayout
+
+        # JAX compares this by identity, so the results of a program that held a copy could not be traced.
+        copyreg.pickle(type(AutoLayout), lambda _: "AutoLayout")
         disk.put(key, serialize_executable.serialize(compiled))
     return compiled
 

@@ -54,8 +54,9 @@ def _size(variables: Any) -> int:
 
 @functools.cache
 def _is_known(name: str, is_flag: bool) -> bool:
+    value: Any = True if is_flag else 1
     try:
-        jax.jit(lambda x: x).lower(np.float32(0)).compile({name: True if is_flag else 1})
+        jax.jit(lambda x: x).lower(np.float32(0)).compile({name: value})
     except jax.errors.JaxRuntimeError:
         return False
     return True

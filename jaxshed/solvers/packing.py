@@ -79,7 +79,7 @@ class Packing(Layout):
 
         def convert(node: Any) -> Any:
             if isinstance(node, AbstractRain):
-                return PackedRain(node, cells, node.times)
+                return PackedRain(rain=node, cells=cells, times=node.times)
             if isinstance(node, Inflow | Stage):
                 return node if is_derivative else eqx.tree_at(lambda n: n.cells, node, self.sites(node.cells))
             return self._grid(node, is_derivative) if isinstance(node, Grid) else self.pack(node)

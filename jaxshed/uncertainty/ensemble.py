@@ -3,6 +3,7 @@
 import collections
 import contextvars
 import itertools
+import threading
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
@@ -27,13 +28,12 @@ Member = tuple[Vector, Vector | float]
 
 
 def run_members(
-    space: ErrorSpace, plan: Plan, members: Iterable[Member], batch: int | None = None, warm: bool = False
+    space: ErrorSpace, plan: Plan, members: Iterable[Member], batch: int | None = None
 ) -> Iterator[Solution]:
     """Each member's solution, in order. A failure stays in the solution.
 
     An accelerator takes as many members at once as its memory holds. On a CPU each core takes one, since
-    members that share a batch all wait for the slowest in every iteration. `warm` says that such a member
-    has run already.
+    members that share a batch all wait for the slowest in every iteration.
     """
     each = Sizes.of(space.model, plan, space.size).member.arrays
     memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
@@ -46,7 +46,7 @@ def run_members(
     workers = 1 if batch > 1 else workers_for(each)
     double = jax.config.read("jax_enable_x64")
 
-    def run(group: list[Member]) -> list[Solution]:
+    def run(group: list[Member], progress: Progress | None = None) -> list[Solution]:
         padded = group + group[:1] * (batch - len(group))
         with jax.enable_x64(double):
             z, variance = (
@@ -57,20 +57,36 @@ def run_members(
                 parts = map_rows(mesh, _run_share, (space, plan), rows)
                 return [one for part in parts for one in _unstack(part, batch // mesh.size)][: len(group)]
             if batch == 1:
-                return [
-                    jax.device_get(run_model(plan, cached_jit(ErrorSpace.realise)(space, z[0], variance[0])))
-                ]
+                model = cached_jit(ErrorSpace.realise)(space, z[0], variance[0])
+                return [jax.device_get(run_model(plan, model, progress))]
             solutions = jax.device_get(_run_batch(space, plan, z, variance))
         return _unstack(solutions, len(group))
 
+    compiled = threading.Event()
+
+    def in_turn(job: tuple[int, list[Member]]) -> list[Solution]:
+        """The others wait until the first has taken a step, so that the time loop is compiled once."""
+        index, group = job
+        if index:
+            compiled.wait()
+            return run(group)
+        try:
+            return run(group, lambda _: compiled.set())
+        finally:
+            compiled.set()
+
     rest = iter(members)
     groups = iter(lambda: list(itertools.islice(rest, batch)), [])
-    # The first group runs alone, so that it is compiled once. Groups that use every device all do.
-    for group in itertools.islice(groups, None if mesh or is_banded else int(not warm)):
-        yield from run(group)
+    # Groups that use every device run one at a time, and a group that is the only one needs no thread.
+    first = list(itertools.islice(groups, 2))
+    groups = itertools.chain(first, groups)
+    if mesh or is_banded or len(first) < 2:
+        for group in groups:
+            yield from run(group)
+        return
     with ThreadPoolExecutor(workers) as pool:
         # The context carries the store of checkpoints.
-        started = (pool.submit(contextvars.copy_context().run, run, group) for group in groups)
+        started = (pool.submit(contextvars.copy_context().run, in_turn, job) for job in enumerate(groups))
         pending = collections.deque(itertools.islice(started, workers))
         while pending:
             solutions = pending.popleft().result()

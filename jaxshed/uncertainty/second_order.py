@@ -8,18 +8,21 @@ Here the errors are first rotated to the principal axes of the hydrographs' sens
 threshold along the first axis, which no quadratic follows, so that axis takes a seven-point quadrature at 0,
 ±1, ±2 and ±3 σ instead. The rest of a random field keeps its first-order variance, and antithetic samples
 estimate how far it shifts the mean.
+
+The method "auto" makes only some of these runs, which `probes` chooses. A node without a run is interpolated,
+and an axis without runs keeps its first-order variance.
 """
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from scipy.special import ndtr
 
+from jaxshed.numerics.namespace import sum_of_squares
 from jaxshed.numerics.time_loop import Progress
 from jaxshed.runtime.store import current_store, is_resumable
 from jaxshed.solvers.simulate import Plan, raise_on_failure
@@ -27,35 +30,22 @@ from jaxshed.uncertainty.axes import lasting_axes, runs_off
 from jaxshed.uncertainty.correlation import Vector
 from jaxshed.uncertainty.ensemble import Member, run_members
 from jaxshed.uncertainty.estimate import Estimate, Outputs
-from jaxshed.uncertainty.intervals import exceedance, from_moments, least, ratio, score_of
+from jaxshed.uncertainty.intervals import from_moments, ratio, score_of
 from jaxshed.uncertainty.linear.covariance_factor import CovarianceFactor, wetter
-from jaxshed.uncertainty.linear.first_order import WET_DEPTH, Linearisation, batch_size, first_order
+from jaxshed.uncertainty.linear.first_order import Linearisation, batch_size, first_order
+from jaxshed.uncertainty.probes import FLOWING, PROBES, Design, Probes
 from jaxshed.uncertainty.space import ErrorSpace
+from jaxshed.uncertainty.surface import NODES, Surface, at, in_blocks, profile, slope
 
-_NODES = np.arange(-3.0, 4.0)
-_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 _ROOT_3 = 3**0.5
 _MOST_AXES, _FIELD_AXES = 7, 3
 _PAIRS = 2
 """Antithetic pairs of random fields that measure the shift of the mean."""
-MOST_RUNS = len(_NODES) + 2 * _MOST_AXES
-_MOST_MISSES = 1.4
-"""How many times as often as its level allows a first-order band may miss before `auto` escalates."""
-_MOST_WIDTH = 1.2
-_FLOWING = 0.05
-"""The share of its own peak above which a hydrograph is judged."""
-
-
-class Verdict(NamedTuple):
-    """The coverage and width of the first-order band, as the runs at ±2 σ imply, at the worst site or map."""
-
-    coverage: float
-    width: float
-    """As a multiple of the width that those runs imply."""
+MOST_RUNS = len(NODES) + 2 * _MOST_AXES
 
 
 class SecondOrder:
-    """The nonlinear runs around one linearisation. `estimate` reuses those that `if_needed` made."""
+    """The nonlinear runs around one linearisation. No run is made twice."""
 
     def __init__(
         self,
@@ -66,7 +56,7 @@ class SecondOrder:
         progress: Progress | None,
     ) -> None:
         self.space, self.plan, self.covariance_factor, self.linear = space, plan, covariance_factor, linear
-        self.progress, self.runs, self._warm = progress, 0, False
+        self.progress, self.runs = progress, 0
         self.batch = batch_size(space, plan, len(covariance_factor))
         self.guide = linear if runs_off(linear) else self._linearise_when_wet()
         modes = ~covariance_factor.is_probe
@@ -75,99 +65,132 @@ class SecondOrder:
         self.axes = [covariance_factor.combine(row) for row in self.rotation]
         self.is_whole = count == len(covariance_factor)
         self.explained = np.minimum(sum(axis**2 for axis in self.axes), 1)
+        self.full_design = Design(
+            tuple(n for n in NODES if n not in PROBES), tuple(range(1, count)), count > 1
+        )
+        self._share_done = 0.0
 
     def choose_axes(self) -> np.ndarray:
         return lasting_axes(self.space, self.plan, self.covariance_factor, self.guide)
 
+    def choose_design(self, probes: Probes) -> Design:
+        """A continuous record gets every run, since the band of one day must not depend on later days."""
+        return self.full_design if self.space.model.is_continuous else probes.design(self._nominal_place)
+
     def if_needed(self, level: float, family: str) -> Estimate:
         """The first-order estimate if the runs at ±2 σ confirm it, and else the second-order one."""
-        coverage, width = self._judge(level)
-        reason = f"probing runs suggest that a first-order band would cover {coverage:.0%}"
-        if width > _MOST_WIDTH:
-            reason += f" and be {width:.1f} times as wide as needed"
-        if 1 - coverage > _MOST_MISSES * (1 - level) or width > _MOST_WIDTH:
-            return self.estimate(level, family, reason)
+        probes = Probes(self.linear, self._slopes, self._probes, self._scattered)
+        holds, reason = probes.judge(level)
+        if not holds:
+            return self.estimate(level, family, reason, self.choose_design(probes))
         if is_resumable() and (store := current_store()) and store.goes_on:
             # The other runs keep pace, or the first day to need them would simulate their whole past.
             self.estimate(level, family, reason)
         return self.linear.estimate(self.covariance_factor, level, family, reason=reason, runs=1 + self.runs)
 
-    def _judge(self, level: float) -> Verdict:
-        """Estimate how well the first-order band holds, from the runs at ±2 σ on the first axis."""
-        score, linear = score_of(level), self.linear
-        nominal, variance = Outputs.of(linear.solution), linear.variance
-        along = np.tensordot(
-            self.rotation[0], linear.factor.series.discharge[~self.covariance_factor.is_probe], 1
-        )
-
-        def verdict(pick: Any, rest: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            value, half = pick(nominal), score * np.sqrt(pick(variance))
-            changes = np.array([pick(probe) - value for probe in self._probes])
-            shift = pick(self._scattered) - value if self._scattered else 0
-            up, down = (np.sqrt(np.maximum(d, 0) ** 2 / 4 + rest) for d in (changes.max(0), -changes.min(0)))
-            above = np.where(up > 0, ndtr(-ratio(half - shift, up)), 0)
-            below = np.where((value > half) & (down > 0), ndtr(-ratio(half + shift, down)), 0)
-            widths = half + np.minimum(half, value), score * up + np.minimum(score * down, value)
-            return value + np.maximum(changes.max(0), 0) / 4, 1 - above - below, np.array(widths)
-
-        verdicts = []
-        size, held, widths = verdict(
-            lambda o: o.series.discharge, np.maximum(variance.series.discharge - along**2, 0)
-        )
-        for site in np.flatnonzero(size.max(0) > 0):
-            flowing = size[:, site] > _FLOWING * size[:, site].max()
-            verdicts.append((held[flowing, site].mean(), float(ratio(*widths[:, flowing, site].sum(1)))))
-        size, held, _ = verdict(lambda o: o.max_depth, 0)
-        if (size > WET_DEPTH).any():
-            verdicts.append((held[size > WET_DEPTH].mean(), 1.0))
-        return Verdict(min((v[0] for v in verdicts), default=1.0), max((v[1] for v in verdicts), default=1.0))
-
-    def estimate(self, level: float, family: str, reason: str) -> Estimate:
-        main, score = self.axes[0], score_of(level)
-        others = iter(self.run([node * main for node in _NODES if abs(node) != 2]))
-        profile = _time_dry_peaks(
-            [self._probes[int(node > 0)] if abs(node) == 2 else next(others) for node in _NODES]
-        )
-        centre = profile[len(profile) // 2]
-        shift, spread = self._remainder(centre)
-        runs = self.run([sign * _ROOT_3 * axis for axis in self.axes[1:] for sign in (1, -1)])
-        for pair in zip(runs, runs, strict=True):
-            _, plus, minus = _time_dry_peaks([centre, *pair], centre.peak_time)
+    def estimate(self, level: float, family: str, reason: str, design: Design | None = None) -> Estimate:
+        """The transform from the runs of `design`, or from all."""
+        design, score = design or self.full_design, score_of(level)
+        known = dict(zip(PROBES, self._probes, strict=True))
+        shift, spread = self._remainder(design)
+        runs = self.run(self._errors(design, score))
+        known |= {node: next(runs) for node in design.nodes}
+        if 0 not in known:
+            known[float(self._nominal_place[0])] = Outputs.of(self.linear.solution)
+        known = dict(zip(known, _time_dry_peaks(list(known.values())), strict=True))
+        if design.axes:
+            centre = _each(lambda known: at(known, 0), known)
+        for _ in design.axes:
+            _, plus, minus = _time_dry_peaks([centre, next(runs), next(runs)], centre.peak_time)
             bend = jax.tree.map(lambda p, m, c: (p + m - 2 * c) / 6, plus, minus, centre)
             shift = jax.tree.map(np.add, shift, bend)
             spread = jax.tree.map(
                 lambda s, p, m, b: s + (p - m) ** 2 / 12 + 2 * b**2, spread, plus, minus, bend
             )
-        surfaces = jax.tree.map(lambda s, v, *values: _Surface(values, s, v), shift, spread, *profile)
-        mean, std = jax.tree.map(_Surface.mean, surfaces), jax.tree.map(_Surface.std, surfaces)
-        estimate = from_moments(
+        checks = [run.series.discharge for run in runs]
+        surfaces = _each(
+            lambda known, *rest: Surface(profile(known), *rest),
+            {node: _without_maps(run) for node, run in known.items()},
+            _without_maps(shift),
+            _without_maps(spread),
+        )
+        scores = (-score, score) if family == "auto" else ()
+        maps = self._maps({node: run.maps for node, run in known.items()}, shift, spread, design, scores)
+        found = _transposed(jax.tree.map(lambda surface: surface.statistics(scores), surfaces))
+        mean, std, *band = (replace(own, maps=of_maps) for own, of_maps in zip(found, maps, strict=True))
+        details: dict[str, Any] = {
+            "method": "second-order",
+            "reason": reason,
+            "warnings": _warnings(surfaces.series.discharge, checks, score),
+            "shares": self.guide.shares(self.covariance_factor),
+            "std_error": self.guide.std_error(self.covariance_factor),
+            "runs": 1 + self.runs,
+        }
+        if not band:
+            return from_moments(self.linear.solution, mean, std, level, family, **details)
+        return Estimate(
             self.linear.solution,
             mean,
             std,
-            level,
-            family,
-            method="second-order",
-            reason=reason,
-            warnings=self._warnings(surfaces.series.discharge, level),
-            shares=self.guide.shares(self.covariance_factor),
-            std_error=self.guide.std_error(self.covariance_factor),
-            runs=1 + self.runs,
-        )
-        if family != "auto":
-            return estimate
-        return replace(
-            estimate,
-            lower=_quantiles(surfaces, -score),
-            upper=_quantiles(surfaces, score),
-            depth_exceedance=functools.partial(exceedance, surfaces.max_depth.quantile),
-            discharge_exceedance=functools.partial(exceedance, surfaces.peak.quantile),
+            band[0],
+            band[1],
+            surfaces.max_depth.exceedance,
+            surfaces.peak.exceedance,
             stored_quantiles=None if surfaces.max_stored is None else surfaces.max_stored.quantile,
             greatest_quantiles=surfaces.greatest and functools.partial(_quantiles, surfaces.greatest),
+            **details,
+        )
+
+    def _errors(self, design: Design, score: float) -> list[Vector]:
+        """All in one list, so that no core waits between one kind of run and the next."""
+        main, signs = self.axes[0], (1, -1)
+        return [
+            *(node * main for node in design.nodes),
+            *(sign * _ROOT_3 * self.axes[axis] for axis in design.axes for sign in signs),
+            *(score * (main + sign * self.axes[1]) / 2**0.5 for sign in signs if design.check),
+        ]
+
+    def _maps(
+        self,
+        known: dict[float, Any],
+        shift: Outputs,
+        spread: Outputs,
+        design: Design,
+        scores: Sequence[float],
+    ) -> list[Any]:
+        """The mean, σ and the quantiles at `scores` of the maps through time.
+
+        First order keeps their variance, but not their derivatives. Where axes have no runs, those get what
+        the slope of the profile leaves of that variance.
+        """
+        is_complete = design.axes == self.full_design.axes and (self.is_whole or design == self.full_design)
+
+        def statistics(known: dict[float, Any], shift: Any, spread: Any, variance: Any) -> list[np.ndarray]:
+            values = profile(known)
+            if not is_complete:
+                spread = np.maximum(spread, variance - slope(values) ** 2)
+            return Surface(values, shift, spread).statistics(scores)
+
+        parts = known, shift.maps, spread.maps, self.linear.variance.maps
+        return _transposed(_each(functools.partial(in_blocks, statistics), *parts))
+
+    @functools.cached_property
+    def _nominal_place(self) -> np.ndarray:
+        """Where the nominal run lies along each axis, in σ. A skewed input's mean is above its median."""
+        drift = self.space.drift_per_variance() * self.explained
+        return self.rotation @ self.covariance_factor.coefficients(drift)
+
+    @functools.cached_property
+    def _slopes(self) -> Outputs:
+        """The derivatives along each axis."""
+        modes = ~self.covariance_factor.is_probe
+        return jax.tree.map(
+            lambda f: np.tensordot(self.rotation.astype(f.dtype), f[modes], 1), self.linear.factor
         )
 
     @functools.cached_property
     def _probes(self) -> list[Outputs]:
-        return list(self.run([-2 * self.axes[0], 2 * self.axes[0]]))
+        return list(self.run([node * self.axes[0] for node in PROBES]))
 
     @functools.cached_property
     def _scattered(self) -> Outputs | None:
@@ -186,45 +209,32 @@ class SecondOrder:
         runs = list(self.run([sign * z for z in fields for sign in (1, -1)], 1 - self.explained))
         return jax.tree.map(lambda *values: sum(values) / len(values), *_time_dry_peaks(runs))
 
-    def _remainder(self, centre: Outputs) -> tuple[Outputs, Outputs]:
-        """What the errors off the axes add to the mean and to the variance."""
-        if self._scattered is None:
-            return jax.tree.map(np.zeros_like, centre), jax.tree.map(np.zeros_like, centre)
-        linear, zero = self.linear, np.zeros(self.space.size)
-        on_axes = first_order(
-            self.space.linear, zero, self.axes.__getitem__, len(self.axes), self.batch, self.plan
-        )
-        nominal, scattered = _time_dry_peaks([Outputs.of(linear.solution), self._scattered])
-        rest = jax.tree.map(
-            lambda total, part: np.maximum(total - part, 0), linear.variance, on_axes.variance
-        )
-        return jax.tree.map(np.subtract, scattered, nominal), rest
-
-    def _warnings(self, surface: "_Surface", level: float) -> tuple[str, ...]:
-        """Check the band against two runs between the first two axes, which test for an interaction."""
-        if len(self.axes) < 2:
-            return ()
-        score = score_of(level)
-        runs = self.run([score * (self.axes[0] + sign * self.axes[1]) / 2**0.5 for sign in (1, -1)])
-        highest = np.max([run.series.discharge for run in runs], axis=0)
-        mean, upper = surface.mean(), surface.quantile(score)
-        flowing = mean > _FLOWING * mean.max(0)
-        missed = np.sum(flowing * np.maximum(highest - upper, 0), 0)
-        excess = ratio(missed, np.sum(flowing * (upper - surface.quantile(0.0)), 0)).max()
-        if excess < 0.15:
-            return ()
-        return (
-            f"Even the second-order band is doubtful: plausible storms overshoot it by {excess:.0%} of its "
-            'half-width. Set uncertainty.method = "monte-carlo" for a band to rely on.',
-        )
+    def _remainder(self, design: Design) -> tuple[Outputs, Outputs]:
+        """What the errors along which `design` makes no runs add to the mean and to the variance."""
+        linear, variance = self.linear, self.linear.variance
+        shift = zero = jax.tree.map(lambda leaf: np.broadcast_to(leaf.dtype.type(0), leaf.shape), variance)
+        if self._scattered is not None:
+            nominal, scattered = _time_dry_peaks([Outputs.of(linear.solution), self._scattered])
+            shift = jax.tree.map(np.subtract, scattered, nominal)
+        elif design.axes == self.full_design.axes:
+            return zero, zero
+        if design == self.full_design:
+            origin, count = np.zeros(self.space.size), len(self.axes)
+            on_axes = first_order(
+                self.space.linear, origin, self.axes.__getitem__, count, self.batch, self.plan
+            )
+            return shift, jax.tree.map(_excess, variance, on_axes.variance)
+        covered = jax.tree.map(lambda slopes: sum_of_squares(slopes[[0, *design.axes]]), self._slopes)
+        return shift, replace(jax.tree.map(_excess, _without_maps(variance), covered), maps=zero.maps)
 
     def run(self, errors: Sequence[Vector], variance: Vector | None = None) -> Iterator[Outputs]:
         members: list[Member] = [(z, self.explained if variance is None else variance) for z in errors]
-        for solution in run_members(self.space, self.plan, members, warm=self._warm):
-            self.runs, self._warm = self.runs + 1, True
+        # How many runs follow these is not known yet, so these take only a part of the progress that is left.
+        share = (1 - self._share_done) / (len(members) + len(PROBES))
+        for solution in run_members(self.space, self.plan, members):
+            self.runs, self._share_done = self.runs + 1, self._share_done + share
             if self.progress:
-                expected = len(_NODES) + 2 * len(self.axes) + (0 if self.is_whole else 2 * _PAIRS)
-                self.progress(float(solution.times[-1]) * self.runs / expected)
+                self.progress(float(solution.times[-1]) * self._share_done)
             yield Outputs.of(raise_on_failure(solution))
 
     def _linearise_when_wet(self) -> Linearisation:
@@ -240,47 +250,43 @@ class SecondOrder:
         )
 
 
-class _Surface:
-    """An output as a profile along the first axis, plus an independent normal part from all the others."""
+def _warnings(surface: Surface, checks: Sequence[Any], score: float) -> tuple[str, ...]:
+    """Check the band against any runs between the first two axes, which test for an interaction."""
+    if not checks:
+        return ()
+    mean, upper = surface.moments()[0], surface.quantile(score)
+    flowing = mean > FLOWING * mean.max(0)
+    missed = np.sum(flowing * np.maximum(np.max(checks, axis=0) - upper, 0), 0)
+    excess = ratio(missed, np.sum(flowing * (upper - surface.quantile(0.0)), 0)).max()
+    if excess < 0.15:
+        return ()
+    return (
+        f"Even the second-order band is doubtful: plausible storms overshoot it by {excess:.0%} of its "
+        'half-width. Set uncertainty.method = "monte-carlo" for a band to rely on.',
+    )
 
-    def __init__(self, values: Sequence[np.ndarray], shift: np.ndarray, spread: np.ndarray) -> None:
-        self.values, self.shift, self.spread = values, shift, spread
-        self.least = least(functools.reduce(np.minimum, values))
 
-    def mean(self) -> np.ndarray:
-        return np.maximum(self._average() + self.shift, self.least)
+def _each(function: Callable[..., Any], known: dict[float, Any], *others: Any) -> Any:
+    """`function` of each output, which it is given at every known node, and then from the `others`."""
 
-    def std(self) -> np.ndarray:
-        average = self._average()
-        return np.sqrt(
-            self.spread + sum(w * (v - average) ** 2 for w, v in zip(_WEIGHTS, self.values, strict=True))
-        )
+    def of_leaves(*leaves: Any) -> Any:
+        return function(dict(zip(known, leaves, strict=False)), *leaves[len(known) :])
 
-    def quantile(self, score: float) -> np.ndarray:
-        """The two parts add in quadrature on each side of the centre."""
-        centre, ends = self.values[len(_NODES) // 2], (self._at(score), self._at(-score))
-        if score >= 0:
-            reach = np.maximum(np.maximum(*ends) - centre, 0)
-            return np.maximum(centre + self.shift + np.sqrt(reach**2 + score**2 * self.spread), self.least)
-        # The other errors matter less in a smaller flood, so the lower side is combined on a root scale.
-        root = np.sqrt(np.maximum(centre, 0))
-        reach = np.maximum(root - np.sqrt(np.maximum(np.minimum(*ends), 0)), 0)
-        low = np.maximum(root - np.sqrt(reach**2 + ratio(score**2 * self.spread, 4 * centre)), 0)
-        found = np.maximum(low**2 + self.shift * ratio(low, root), 0)
-        if not self.least.any():
-            return found
-        reach = np.maximum(centre - np.minimum(*ends), 0)
-        signed = centre + self.shift - np.sqrt(reach**2 + score**2 * self.spread)
-        return np.where(self.least < 0, signed, found)
+    return jax.tree.map(of_leaves, *known.values(), *others)
 
-    def _average(self) -> np.ndarray:
-        return np.asarray(sum(w * v for w, v in zip(_WEIGHTS.tolist(), self.values, strict=True)))
 
-    def _at(self, score: float) -> np.ndarray:
-        index = int(np.clip(np.floor(score - _NODES[0]), 0, len(_NODES) - 2))
-        return self.values[index] + float(score - _NODES[index]) * (
-            self.values[index + 1] - self.values[index]
-        )
+def _transposed(tree: Any) -> list[Any]:
+    """A list of trees from a tree of lists."""
+    lists, structure = jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, list))
+    return [jax.tree.unflatten(structure, leaves) for leaves in zip(*lists, strict=True)]
+
+
+def _without_maps(outputs: Outputs) -> Outputs:
+    return replace(outputs, maps=None)
+
+
+def _excess(total: np.ndarray, part: np.ndarray) -> np.ndarray:
+    return np.maximum(total - part, 0)
 
 
 def _quantiles(surfaces: Any, score: float) -> Any:

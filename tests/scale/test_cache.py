@@ -128,6 +128,14 @@ def test_a_loaded_program_returns_what_jit_returns(traced, make):
     assert traced == ["square"]
 
 
+def test_the_result_of_a_loaded_program_can_be_traced_in_another(traced):
+    afresh(jax.lax.square, jnp.arange(3.0))
+    loaded = afresh(jax.lax.square, jnp.arange(3.0))
+    doubled = jax.jit(lambda x: jax.lax.fori_loop(0, 2, lambda _, y: jnp.ones(3) + y + y, x))(loaded)
+    assert doubled.tolist() == [3, 7, 19] and jax.typeof(loaded) == jax.typeof(jnp.arange(3.0))
+    assert traced == ["square"]
+
+
 def test_a_loaded_program_takes_all_but_its_first_argument_as_a_donation(traced):
     for _ in range(2):
         first, second = jnp.ones(3), jnp.arange(3.0)

@@ -113,8 +113,8 @@ def test_step_control_matches_central_differences_over_the_same_steps(case, name
 
 def test_a_replay_takes_the_given_steps_and_then_chooses_its_own():
     process = make_plan(MODEL, TIMES, Implicit(), SITES, None).flood(MODEL)
-    replay = process.replay(jnp.array([7.0, 100.0]))
     state, ends = eqx.filter_jit(type(process).begin)(process, jnp.zeros(())), []
+    replay, state = process.replay(jnp.array([7.0, 100.0]), state)
     for _ in range(3):
         state = advance(replay, state, jnp.asarray(290.0))
         ends.append(float(state.time))

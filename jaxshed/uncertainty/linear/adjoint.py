@@ -65,7 +65,7 @@ class Picks(NamedTuple):
                 volume=zero.volume.at[:, site].set(volume),
             )
 
-        return jax.vmap(pick)(*self)
+        return jax.vmap(pick)(*map(jnp.asarray, self))
 
 
 class Adjoint(NamedTuple):
