@@ -27,6 +27,8 @@ def compiler_options(program: ClosedJaxpr) -> dict[str, Any]:
         "xla_backend_optimization_level": 0 if work < _LITTLE_WORK else 2,
         # Each part starts as a copy of the whole module, so more parts than cores only add work.
         "xla_cpu_parallel_codegen_split_count": 1 if work < _LITTLE_WORK else min(cores(), 32),
+        # XLA's default of 256 bits leaves half of each register unused on a processor with AVX-512.
+        "xla_cpu_prefer_vector_width": 512,
     }
     # The older emitters compile in two thirds of the time, but their scatter is three times as slow.
     scatters = (equation for equation, _ in equations if equation.primitive.name.startswith("scatter"))

@@ -1,6 +1,6 @@
 """What the two runs at ±2 σ tell `auto`: whether first order holds, and else which other runs to make."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,19 @@ FLOWING = 0.05
 _MOST_MISSES = 1.4
 """How many times as often as its level allows a first-order band may miss before `auto` escalates."""
 _MOST_WIDTH = 1.2
+# These are tuned on the 16 storms of the manual and on Tombstone. A pair is for hydrographs, and for depths.
+_TWISTED = 0.25, 0.45
+"""Without runs at ±1 σ, the relative error of σ is about a fifth of the twist."""
+_BENT = 0.6
+"""Beyond this bend, a run at 3 σ measures the upper tail, which then holds much of the variance."""
+_AT_THRESHOLD = 0.85
+"""Beyond this bend the nominal run is all but dry, and its derivatives say nothing of the other axes."""
+_OTHER_AXIS = 0.1, 0.5
+"""The variance along an axis, over that along the first, from which it gets runs of its own."""
+_INTERACTING = 0.25
+"""The same for the test of an interaction."""
+_OFF_CENTRE = 0.25
+"""In σ. A nominal run that lies further from the centre cannot stand in for it."""
 
 
 class Design(NamedTuple):
@@ -31,6 +44,29 @@ class Design(NamedTuple):
     nodes: tuple[float, ...]
     axes: tuple[int, ...]
     check: bool
+
+
+class _Shape(NamedTuple):
+    """Of a hydrograph or a map along the first axis, from the probes. Each figure is summed over its values.
+
+    Attributes:
+        bend: 0 for a straight line, and 1 if only one of the probes differs from the nominal run.
+        twist: How far the derivative is from the slope between the probes. It is 0 for a parabola.
+        others: The variance along each axis, over that which the probes show.
+    """
+
+    bend: float
+    twist: float
+    others: np.ndarray
+
+    @classmethod
+    def of(cls, low: np.ndarray, high: np.ndarray, nominal: np.ndarray, slopes: np.ndarray) -> "_Shape":
+        chord = (high - low) / (PROBES[1] - PROBES[0])
+        return cls(
+            float(ratio(abs(high + low - 2 * nominal).sum(), abs(high - low).sum())),
+            float(ratio(abs(slopes[0] - chord).sum(), abs(chord).sum())),
+            ratio((slopes**2).reshape(len(slopes), -1).sum(1), (chord**2).sum()),
+        )
 
 
 class Probes(NamedTuple):
@@ -54,8 +90,27 @@ class Probes(NamedTuple):
             reason += f" and be {width:.1f} times as wide as needed"
         return not (1 - coverage > _MOST_MISSES * (1 - level) or width > _MOST_WIDTH), reason
 
-    def design(self, nominal: np.ndarray) -> Design:
-        return Design((), (), False)
+    def design(self, full: Design, offset: float) -> Design:
+        """Those runs of `full` that would change the mean or σ. The nominal run is `offset` σ from the centre."""
+        nominal = Outputs.of(self.linear.solution)
+        sites = range(nominal.series.discharge.shape[1])
+
+        def shape(pick: Callable[[Outputs], Any]) -> _Shape:
+            return _Shape.of(*map(pick, (*self.runs, nominal, self.slopes)))
+
+        each = [shape(lambda outputs, site=site: outputs.series.discharge[..., site]) for site in sites]  # type: ignore[misc]
+        flow = _Shape(*(np.max(figures, 0) for figures in zip(*each, strict=True)))
+        depth = shape(lambda outputs: outputs.max_depth)
+        if max(flow.bend, depth.bend) > _AT_THRESHOLD:
+            return full
+        is_needed = (flow.others > _OTHER_AXIS[0]) | (depth.others > _OTHER_AXIS[1])
+        axes = tuple(axis for axis in full.axes if is_needed[axis])
+        nodes: tuple[float, ...] = ()
+        if flow.twist > _TWISTED[0] or depth.twist > _TWISTED[1]:
+            nodes += (-1.0, 1.0)
+        if flow.bend > _BENT or abs(offset) > _OFF_CENTRE:
+            nodes += (0.0, 3.0)
+        return Design(nodes, axes, 1 in axes and flow.others[1] > _INTERACTING)
 
     def _verdict(self, level: float) -> tuple[float, float]:
         """The first-order band's coverage, and its width over that needed, at the worst site or map."""

@@ -74,8 +74,10 @@ class SecondOrder:
         return lasting_axes(self.space, self.plan, self.covariance_factor, self.guide)
 
     def choose_design(self, probes: Probes) -> Design:
-        """A continuous record gets every run, since the band of one day must not depend on later days."""
-        return self.full_design if self.space.model.is_continuous else probes.design(self._nominal_place)
+        """A dry run cannot choose. Nor may a record, since one day's band must not depend on later days."""
+        if self.space.model.is_continuous or self.guide is not self.linear:
+            return self.full_design
+        return probes.design(self.full_design, float(self._nominal_place[0]))
 
     def if_needed(self, level: float, family: str) -> Estimate:
         """The first-order estimate if the runs at ±2 σ confirm it, and else the second-order one."""

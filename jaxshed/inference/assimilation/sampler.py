@@ -26,6 +26,7 @@ from jaxshed.uncertainty.estimate import Outputs
 from jaxshed.uncertainty.intervals import least
 from jaxshed.uncertainty.linear.covariance_factor import CovarianceFactor
 from jaxshed.uncertainty.linear.first_order import Linearisation
+from jaxshed.uncertainty.probes import Design, Probes
 from jaxshed.uncertainty.second_order import SecondOrder
 from jaxshed.uncertainty.space import ErrorSpace
 
@@ -102,6 +103,10 @@ class ConditionedSecondOrder(SecondOrder):
     def choose_axes(self) -> np.ndarray:
         """The readings change the errors that are left with every run, so no axes last."""
         return principal_axes(self.guide, ~self.covariance_factor.is_probe)
+
+    def choose_design(self, probes: Probes) -> Design:
+        """Every run, since the sampler moves each, and the derivatives do not show how far."""
+        return self.full_design
 
     def run(self, errors: Sequence[Vector], variance: Vector | None = None) -> Iterator[Outputs]:
         members = [(z, self.explained if variance is None else variance) for z in errors]
