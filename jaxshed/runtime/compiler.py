@@ -15,6 +15,8 @@ from jaxshed.runtime.sharding import cores
 _LITTLE_WORK = 3e7
 """Operations on single numbers. Unoptimised code does these in less time than optimising it would take."""
 _LONG_SCATTER = 256
+_SHORT_LOOP = 30_000
+"""Numbers in an array. Sharing fewer among the cores is slower, both to compile and to run."""
 
 
 def compiler_options(program: ClosedJaxpr) -> dict[str, Any]:
@@ -34,9 +36,11 @@ def compiler_options(program: ClosedJaxpr) -> dict[str, Any]:
     scatters = (equation for equation, _ in equations if equation.primitive.name.startswith("scatter"))
     if work < _LITTLE_WORK or all(_size(scatter.invars[1:2]) < _LONG_SCATTER for scatter in scatters):
         wanted["xla_cpu_use_fusion_emitters"] = False
+    if _usual_size(equations) < _SHORT_LOOP:
+        wanted["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     flags = os.environ.get("XLA_FLAGS", "")
     free = {name: value for name, value in wanted.items() if name not in flags}
-    return {name: value for name, value in free.items() if _is_known(name, isinstance(value, bool))}
+    return {name: value for name, value in free.items() if _is_known(name, value)}
 
 
 def _equations(jaxpr: Jaxpr, times: float) -> Iterator[tuple[JaxprEqn, float]]:
@@ -50,13 +54,18 @@ def _equations(jaxpr: Jaxpr, times: float) -> Iterator[tuple[JaxprEqn, float]]:
                     yield from _equations(body, times * repeats)
 
 
+def _usual_size(equations: list[tuple[JaxprEqn, float]]) -> float:
+    """The length that a tenth of the operations on arrays exceed."""
+    sizes = [size for equation, _ in equations if (size := _size(equation.outvars[:1])) > 1]
+    return float(np.quantile(sizes or [0], 0.9))
+
+
 def _size(variables: Any) -> int:
     return sum(getattr(variable.aval, "size", 1) for variable in variables)
 
 
 @functools.cache
-def _is_known(name: str, is_flag: bool) -> bool:
-    value: Any = True if is_flag else 1
+def _is_known(name: str, value: Any) -> bool:
     try:
         jax.jit(lambda x: x).lower(np.float32(0)).compile({name: value})
     except jax.errors.JaxRuntimeError:
