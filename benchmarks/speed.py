@@ -1,20 +1,19 @@
-"""Speed against itzi-core, the accuracy of float32, scaling, waiting time and kernels, as Markdown tables.
+"""Speed against itzi-core, the accuracy of float32, scaling and kernels, as Markdown tables.
 
-    JAXSHED_DATA=... python benchmarks/speed.py [PART ...] [--repeats 5] [--crop 60]
+    JAXSHED_DATA=... python benchmarks/speed.py [PART ...] [--repeats 5] [--crop 60] [--baseline CHECKOUT]
 
 Run it on an idle Linux machine, with Python 3.12 and the `benchmark` extra. jaxshed's time is the
-`timing.run_s` of its own summary, and the peer's is its stepping alone.
+`timing.run_s` of its own summary, and the peer's is its stepping alone. σ of the greatest depth is scored
+against all the runs of second order, made by this checkout or by the baseline.
 """
 
 import argparse
 import hashlib
-import json
 import multiprocessing
 import os
 import subprocess
 import sys
 import tempfile
-import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -22,6 +21,7 @@ import jax
 import numpy as np
 import platformdirs
 import rasterio
+import xarray as xr
 from kernels import kernel_rows
 from peer import run_peer
 
@@ -33,9 +33,13 @@ from jaxshed.workflows.run import run
 jax.config.update("jax_enable_x64", True)
 SINGLE = {"run.precision": "float32"}
 RACES = {
-    "implicit": ("tombstone", {"implicit, float32": SINGLE, "implicit, float64": {}}, 1),
+    "implicit": ("tombstone", {"implicit, defaults": {}, "implicit, float32": SINGLE}, 1),
     "inertial": ("tombstone", {"inertial, float32": SINGLE | {"run.solver": "inertial"}}, 1),
-    "uncertain": ("tombstone_uncertain", {"flood and σ, float32": SINGLE}, 100),
+    "uncertain": (
+        "tombstone_uncertain",
+        {f"flood and σ, {method}": {"uncertainty.method": method} for method in ("auto", "first-order")},
+        100,
+    ),
 }
 """For each part: the case, its variants, and the runs of the peer that one run stands for."""
 
@@ -43,13 +47,17 @@ RACES = {
 class Cases:
     """The reference cases. With `crop`, Tombstone is cut to a square at its centre, for a trial."""
 
-    def __init__(self, scratch, crop):
-        self.folder, self.scratch, self.crop = Path(os.environ["JAXSHED_DATA"], "cases"), scratch, crop
+    def __init__(self, scratch, crop, baseline):
+        self.folder, self.scratch = Path(os.environ["JAXSHED_DATA"], "cases").resolve(), scratch
+        self.crop, self.baseline = crop, baseline
 
-    def source(self, name, changes=None, tiles=(1, 1)):
-        """The arguments of `load_case`. Tiles are mirrored, so that they meet without a cliff."""
+    def source(self, name, changes=None, tiles=(1, 1), filled=1.0):
+        """The arguments of `load_case`.
+
+        Tiles are mirrored, so that they meet without a cliff. The share `filled` lies along the diagonal.
+        """
         path, changes = self.folder / f"{name}.toml", dict(changes or {})
-        if name.startswith("tombstone") and (self.crop or tiles != (1, 1)):
+        if name.startswith("tombstone") and (self.crop or tiles != (1, 1) or filled < 1):
             with rasterio.open(self.folder / "../data/walnut_gulch/dem.tif") as dem:
                 bed, profile = dem.read(1), dem.profile
             if self.crop:
@@ -58,8 +66,11 @@ class Cases:
             bed = np.pad(
                 bed, [(0, (n - 1) * side) for n, side in zip(tiles, bed.shape, strict=True)], "symmetric"
             )
-            changes["terrain.dem"] = str(self.scratch / f"dem_{tiles[0]}x{tiles[1]}.tif")
-            size = {"height": bed.shape[0], "width": bed.shape[1]}
+            row, col = np.indices(bed.shape)
+            away = abs(row / bed.shape[0] - col / bed.shape[1])
+            bed = np.where(away <= np.quantile(away, filled), bed, -9999).astype(bed.dtype)
+            changes["terrain.dem"] = str(self.scratch / f"dem_{tiles[0]}x{tiles[1]}_{filled}.tif")
+            size = {"height": bed.shape[0], "width": bed.shape[1], "nodata": -9999}
             with rasterio.open(changes["terrain.dem"], "w", **profile | size) as tiled:
                 tiled.write(bed, 1)
         elif self.crop:
@@ -95,6 +106,20 @@ def reference(cases, name):
     return np.load(path)
 
 
+def reference_std(cases, name):
+    """σ of the greatest depth from all the runs of second order."""
+    path, changes = cases.source(name, {"uncertainty.method": "second-order"})
+    command = [sys.executable, "-m", "jaxshed", "run", path, "--out", cases.scratch / name]
+    command += [f"--set={key}={value}" for key, value in changes.items()]
+    subprocess.run(command, cwd=cases.baseline, check=True, stdout=subprocess.DEVNULL)
+    with xr.open_dataset(cases.scratch / name / "fields.nc") as fields:
+        return fields["max_depth_std"].values
+
+
+def r_squared(found, expected):
+    return 1 - np.nanmean((found - expected) ** 2) / np.nanvar(expected)
+
+
 def race(cases, parts, repeats):
     """Each round runs the peer and then every variant, so that a drift in the machine's speed touches all."""
     rows = []
@@ -103,6 +128,7 @@ def race(cases, parts, repeats):
         variants = {label: cases.load(name, edit) for _, each, _ in chosen for label, edit in each.items()}
         truth, plain, worth = reference(cases, name), cases.load(name), chosen[0][2]
         peer, timed = [], {label: [] for label in variants}
+        std, std_fit = reference_std(cases, name) if worth > 1 else None, dict.fromkeys(variants, "")
         for case in variants.values():
             run(case, progress=False)
         for _ in range(repeats):
@@ -113,7 +139,9 @@ def race(cases, parts, repeats):
                 misplaced = np.nansum(np.abs(results.fields["max_depth"].values - truth["depth"]))
                 scores = nse(outlet(results), truth["outflow"]), misplaced / np.nansum(truth["depth"])
                 timed[label].append((results.summary["timing"]["run_s"], results.summary["steps"], *scores))
-        rows.append([name, "itzi-core", steps, spread(peer), "", "", ""])
+                if std is not None:
+                    std_fit[label] = f"{r_squared(results.fields['max_depth_std'].values, std):.3f}"
+        rows.append([name, "itzi-core", steps, spread(peer), "", "", "", ""])
         for label, runs in timed.items():
             seconds, steps, fit, error = np.array(runs, float).T
             ratio = spread(worth * np.array(peer) / seconds) + (f" against {worth} runs" if worth > 1 else "")
@@ -121,8 +149,9 @@ def race(cases, parts, repeats):
                 fit.min() >= 0.99 and error.max() <= 0.05
             )
             accuracy = f"{fit.min():.4f}", f"{error.max():.2%}" + " (TOO INACCURATE)" * missed
-            rows.append([name, label, int(steps[0]), spread(seconds), ratio, *accuracy])
-    table(["Case", "Run", "Steps", "Seconds", "Times as fast", "Outflow NSE", "Greatest depth, L1"], rows)
+            rows.append([name, label, int(steps[0]), spread(seconds), ratio, *accuracy, std_fit[label]])
+    scores = "Outflow NSE", "Greatest depth, L1", "Its σ, R²"
+    table(["Case", "Run", "Steps", "Seconds", "Times as fast", *scores], rows)
 
 
 def precision(cases, _):
@@ -150,51 +179,29 @@ def precision(cases, _):
 
 
 def measure_alone(source):
-    """Cells, steps, nanoseconds for each of both, and the peak memory in GB. For a fresh process."""
+    """Cells, steps, seconds, nanoseconds for each cell and step, and peak GB. For a fresh process."""
     case = load_case(*source)
     summary = run(case, progress=False).summary
     peak = 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
-    cells, steps = case.cell_count, summary["steps"]
-    return cells, steps, 1e9 * summary["timing"]["run_s"] / (cells * steps), peak / 1e9
+    cells, steps, seconds = case.cell_count, summary["steps"], summary["timing"]["run_s"]
+    return cells, steps, seconds, 1e9 * seconds / (cells * steps), peak / 1e9
 
 
 def scaling(cases, repeats):
     jobs = {
-        "tombstone, float32": cases.source("tombstone", SINGLE),
-        "ten times the cells": cases.source("tombstone", SINGLE, tiles=(2, 5)),
-        "ten times the duration": cases.source("tombstone", SINGLE | {"run.duration": "900 min"}),
+        "tombstone": cases.source("tombstone"),
+        "a tenth of the box": cases.source("tombstone", filled=0.1),
+        "ten times the cells": cases.source("tombstone", tiles=(2, 5)),
+        "ten times the duration": cases.source("tombstone", {"run.duration": "900 min"}),
     }
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
         found = np.array([list(pool.map(measure_alone, jobs.values())) for _ in range(repeats)])
-    rows, (*_, first_cost, first_peak) = [], found[:, 0].T
-    for label, (cells, steps, cost, peak) in zip(jobs, found.transpose(1, 2, 0), strict=True):
-        memory = f"{np.median(peak):.2f}", f"{np.median(peak / first_peak):.2f}"
-        rows.append(
-            [label, f"{cells[0]:,.0f}", int(steps[0]), spread(cost), spread(cost / first_cost), *memory]
-        )
-    table(["Run", "Cells", "Steps", "ns per cell and step", "Growth", "Peak memory, GB", "Growth"], rows)
-
-
-def waiting(cases, repeats):
-    """Whole processes, from the command to the written report. Each round starts with an empty cache."""
-    other = {"rain.rate": "55 mm/h", "rain.duration": "20 min", "run.duration": "70 min"}
-    rows = []
-    for name in ("tombstone", "tombstone_uncertain"):
-        found = {"cold": [], "warm": [], "another storm": []}
-        for _ in range(repeats):
-            folder = Path(tempfile.mkdtemp(dir=cases.scratch))
-            environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(folder / "cache")}
-            for label, times in found.items():
-                path, changes = cases.source(name, SINGLE | (other if label == "another storm" else {}))
-                command = [sys.executable, "-m", "jaxshed", "run", path, "--out", folder / "out"]
-                command += [f"--set={key}={value}" for key, value in changes.items()]
-                began = time.perf_counter()
-                subprocess.run(command, env=environment, check=True, stdout=subprocess.DEVNULL)
-                whole = time.perf_counter() - began
-                timing = json.loads((folder / "out/summary.json").read_text())["timing"]
-                times.append((whole, timing["compile_s"], timing["run_s"]))
-        rows += [[name, label, *map(spread, np.transpose(times))] for label, times in found.items()]
-    table(["Case, float32", "Start", "Whole process, s", "compile_s", "run_s"], rows)
+    rows, (_, _, first_time, first_cost, _) = [], found[:, 0].T
+    for label, (cells, steps, seconds, cost, peak) in zip(jobs, found.transpose(1, 2, 0), strict=True):
+        times = map(spread, (seconds, seconds / first_time, cost, cost / first_cost))
+        rows.append([label, f"{cells[0]:,.0f}", int(steps[0]), *times, f"{np.median(peak):.2f}"])
+    times = "Seconds", "Ratio", "ns per cell and step", "Ratio"
+    table(["Run", "Cells", "Steps", *times, "Peak memory, GB"], rows)
 
 
 def kernels(cases, repeats):
@@ -220,12 +227,13 @@ def table(header, rows):
 
 
 def main():
-    studies = {study.__name__: study for study in (precision, scaling, waiting, kernels)}
+    studies = {study.__name__: study for study in (precision, scaling, kernels)}
     known = [*RACES, *studies]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(known)} (default: all)")
     parser.add_argument("--repeats", type=int, default=5, help="rounds of each timing (default: 5)")
     parser.add_argument("--crop", type=int, metavar="CELLS", help="a trial on a square of this side")
+    parser.add_argument("--baseline", type=Path, default=Path(__file__).parents[1], metavar="CHECKOUT")
     arguments = parser.parse_args()
     parts = arguments.parts or known
     if set(parts) - set(known) or arguments.repeats < 1 or "JAXSHED_DATA" not in os.environ:
@@ -233,7 +241,7 @@ def main():
     print(f"jax {jax.__version__} on {len(os.sched_getaffinity(0))} cores, load {os.getloadavg()[0]:.1f}.")
     print(f"Medians and ranges of {arguments.repeats} rounds{', on reduced cases' * bool(arguments.crop)}.\n")
     with tempfile.TemporaryDirectory() as scratch:
-        cases = Cases(Path(scratch), arguments.crop)
+        cases = Cases(Path(scratch), arguments.crop, arguments.baseline)
         if races := [part for part in RACES if part in parts]:
             race(cases, races, arguments.repeats)
         for part in parts:

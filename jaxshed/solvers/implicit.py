@@ -86,7 +86,7 @@ class Implicit(AbstractSolver):
         order: 1 for backward Euler, 2 for BDF2. By default 1 at a fixed step, as in the paper, and else 2.
         tolerance: The local error allowed in one step, as a share of the water, under error control.
         newton_tolerance: The residual, as a share of the water, at which a step counts as solved. By
-            default under error control, derivatives repeat the run's steps at 1e-5.
+            default under error control, derivatives repeat the run's steps at 1e-4.
         derivative_tolerance: The relative residual of the linear solves that derivatives need.
         linear_solver: Any Lineax solver, in place of the built-in BiCGStab. A step in which it fails is
             halved and tried again.

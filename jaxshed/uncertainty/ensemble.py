@@ -8,10 +8,10 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxshed.numerics.arrays import as_float
 from jaxshed.numerics.time_loop import Progress
 from jaxshed.runtime.cache import cached_jit
 from jaxshed.runtime.sharding import agreed, map_rows, mesh_for, workers_for
@@ -50,7 +50,8 @@ def run_members(
         padded = group + group[:1] * (batch - len(group))
         with jax.enable_x64(double):
             z, variance = (
-                as_float(np.array([np.broadcast_to(m[i], space.size) for m in padded])) for i in (0, 1)
+                np.array([np.broadcast_to(m[i], space.size) for m in padded], jnp.result_type(float))
+                for i in (0, 1)
             )
             if mesh:
                 rows = jax.tree.map(lambda a: a.reshape(mesh.size, -1, space.size), (z, variance))

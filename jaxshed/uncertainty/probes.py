@@ -1,6 +1,6 @@
 """What the two runs at ±2 σ tell `auto`: whether first order holds, and else which other runs to make."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -91,16 +91,12 @@ class Probes(NamedTuple):
         return not (1 - coverage > _MOST_MISSES * (1 - level) or width > _MOST_WIDTH), reason
 
     def design(self, full: Design, offset: float) -> Design:
-        """Those runs of `full` that would change the mean or σ. The nominal run is `offset` σ from the centre."""
-        nominal = Outputs.of(self.linear.solution)
-        sites = range(nominal.series.discharge.shape[1])
-
-        def shape(pick: Callable[[Outputs], Any]) -> _Shape:
-            return _Shape.of(*map(pick, (*self.runs, nominal, self.slopes)))
-
-        each = [shape(lambda outputs, site=site: outputs.series.discharge[..., site]) for site in sites]  # type: ignore[misc]
+        """Those runs of `full` that would change the mean or σ. The nominal run lies at `offset` σ."""
+        known = *self.runs, Outputs.of(self.linear.solution), self.slopes
+        by_site = (np.moveaxis(np.asarray(outputs.series.discharge), -1, 0) for outputs in known)
+        each = map(_Shape.of, *by_site)
         flow = _Shape(*(np.max(figures, 0) for figures in zip(*each, strict=True)))
-        depth = shape(lambda outputs: outputs.max_depth)
+        depth = _Shape.of(*(np.asarray(outputs.max_depth) for outputs in known))
         if max(flow.bend, depth.bend) > _AT_THRESHOLD:
             return full
         is_needed = (flow.others > _OTHER_AXIS[0]) | (depth.others > _OTHER_AXIS[1])

@@ -16,6 +16,7 @@ from jaxshed.numerics.arrays import Field, as_float, divide
 from jaxshed.physics.forcing.rain import AbstractRain, Rain, ScaledRain
 from jaxshed.physics.model import Model
 from jaxshed.physics.parameters import PARAMETERS, structure_of
+from jaxshed.runtime.cache import cached_jit
 from jaxshed.runtime.tracing import is_concrete
 from jaxshed.uncertainty.correlation import Block
 from jaxshed.uncertainty.prior import attainable_cv, log_moments, multiplied
@@ -122,14 +123,12 @@ class ErrorSpace(eqx.Module):
 
     def drift_per_variance(self) -> np.ndarray:
         """For each entry of z, the rise that undoes a unit of `variance` in `realise`, on average."""
+        rises = jax.device_get(cached_jit(ErrorSpace._mean_drifts)(self))
+        return self.by_source(lambda name: float(rises.get(name, 0.0)))
 
-        def rise(name: str) -> float:
-            if name == FACTOR:
-                return 0.0
-            scale, drift = log_moments(name, self._nominal(name), self.cvs[name])
-            return float(jnp.mean(divide(drift, scale)))
-
-        return self.by_source(rise)
+    def _mean_drifts(self) -> dict[str, Array]:
+        moments = {name: log_moments(name, self._nominal(name), cv) for name, cv in self.cvs.items()}
+        return {name: jnp.mean(divide(drift, scale)) for name, (scale, drift) in moments.items()}
 
     def by_source(self, value: Callable[[str], float]) -> np.ndarray:
         """A vector like z, with one value for each source."""

@@ -4,9 +4,11 @@ import re
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
-from basins import SITES, TIMES, rough_model
+from basins import SHAPE, SITES, TIMES, rough_bed, rough_model
 
+from jaxshed.solvers import packing
 from jaxshed.solvers.simulate import make_plan
 from jaxshed.uncertainty.linear.tangent import carry_factor, linearise
 from jaxshed.uncertainty.sources import Uncertainty
@@ -37,6 +39,19 @@ def test_the_loop_never_calls_the_host(function):
     if function is covariance:
         # A GPU solves the columns as one block: the float32 Krylov loop carries three of each scalar.
         assert re.search(r"stablehlo\.while.*tensor<3xf32>", text)
+
+
+def test_packed_cells_never_call_the_host(monkeypatch):
+    monkeypatch.setattr(packing, "_FEWEST_CELLS", 0)
+    rows, cols = np.indices(SHAPE)
+    valley = rough_model(np.where(abs(rows - cols) < 2, rough_bed(), np.nan))
+    assert packing.Packing.of(valley) is not None
+    plan = make_plan(valley, TIMES, None, (), None)
+
+    def outflow(z):
+        return plan.run(valley.with_parameters(manning=0.04 + z[0])).series.discharge.sum()
+
+    assert not TIES_TO_HOST.findall(lowered(jax.value_and_grad(outflow)))
 
 
 def test_a_call_to_the_host_would_be_found():

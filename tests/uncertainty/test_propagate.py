@@ -109,6 +109,15 @@ def test_second_order_agrees_with_sampling(rain):
     assert np.abs(found.depth_exceedance(level) - sampled.depth_exceedance(level)).mean() < 0.05
 
 
+def test_auto_gives_second_order_from_fewer_runs():
+    found, full = estimate((30, 25), "auto"), estimate((30, 25), "second-order")
+    assert found.method == "second-order" and found.runs < full.runs
+    for statistic in ("mean", "std", "upper"):
+        for pick in (lambda o: o.series.discharge, lambda o: o.max_depth, lambda o: o.maps.depth):
+            ours, theirs = (pick(getattr(each, statistic)) for each in (found, full))
+            assert abs(ours - theirs).sum() < 0.1 * abs(theirs).sum(), statistic
+
+
 def test_a_dry_nominal_run_still_gets_a_band():
     found, sampled = estimate((16, 16), "auto"), estimate((16, 16), "monte-carlo", members=400)
     assert found.nominal.max_depth.max() == 0
