@@ -34,8 +34,8 @@ BACKTRACKS = 6
 WET_ENOUGH, _DRY = 0.2, 0.01
 """The shares of the observed flow from which a fit may start, and below which it has lost its gradient."""
 _WETTING_STEPS = 8
-_SCANNED = (-2.0, -1.5, -1.0, -0.5, 0.5, 1.0, 1.5, 2.0)
-"""In prior standard deviations."""
+_SCANS = (-2.0, -1.5, -1.0, -0.5, 0.5, 1.0, 1.5, 2.0), (-0.25, 0.25), (-0.125, 0.125)
+"""In prior standard deviations, each around the best so far. Between two readings, a cost has no gradient."""
 _FLOWS = ("discharge", "depth", "runoff")
 
 
@@ -184,8 +184,10 @@ def best_along(trial: Trial, direction: Point) -> Trial:
     """The least costly of `trial` and some points either side of it. With no direction, nothing is run."""
     if not (length := np.linalg.norm(direction)):
         return trial
-    tried = (trial.moved(distance / length * direction) for distance in _SCANNED)
-    return min([trial, *filter(None, tried)], key=lambda each: each.cost)
+    for distances in _SCANS:
+        tried = [trial.moved(distance / length * direction) for distance in distances]
+        trial = min([trial, *filter(None, tried)], key=lambda each: each.cost)
+    return trial
 
 
 def flow_ratio(kinds: Sequence[str] | np.ndarray, observed: Values, simulated: Values) -> float:

@@ -98,7 +98,7 @@ def test_the_gradient_is_the_same(monkeypatch):
     gradient = jax.grad(outflow)(model.manning)
     change = 0.02 * model.manning * (1 + np.sin(COLUMN))
     difference = (outflow(model.manning + change) - outflow(model.manning - change)) / 2
-    assert np.sum(gradient * change) == pytest.approx(difference, rel=0.02)
+    assert np.sum(gradient * change) == pytest.approx(float(difference), rel=0.02)
     assert not gradient[~VALLEY].any()
 
 

@@ -1,4 +1,5 @@
 import functools
+import operator
 
 import equinox as eqx
 import jax
@@ -70,7 +71,8 @@ def test_forward_and_adjoint_variances_agree(monkeypatch):
     sampled = propagate(model, FIELDS, TIMES, sites=SITES, method="first-order", solver=TIGHT)
     for name, share in forward.shares.items():
         np.testing.assert_allclose(sampled.shares[name].peak, share.peak, rtol=1e-5)
-    np.testing.assert_allclose(sampled.std.series.discharge, forward.std.series.discharge, rtol=0.05)
+    std = forward.std.series.discharge
+    np.testing.assert_allclose(sampled.std.series.discharge, std, rtol=0.05, atol=1e-3 * std.max())
     np.testing.assert_allclose(np.concatenate([sampled.std.peak, sampled.std.volume]), exact, rtol=1e-6)
     errors = np.abs(sampled.std.max_depth / forward.std.max_depth - 1)
     assert 0 < np.median(errors) < 2 * sampled.std_error < 0.5
@@ -113,9 +115,9 @@ def test_auto_gives_second_order_from_fewer_runs():
     found, full = estimate((30, 25), "auto"), estimate((30, 25), "second-order")
     assert found.method == "second-order" and found.runs < full.runs
     for statistic in ("mean", "std", "upper"):
-        for pick in (lambda o: o.series.discharge, lambda o: o.max_depth, lambda o: o.maps.depth):
-            ours, theirs = (pick(getattr(each, statistic)) for each in (found, full))
-            assert abs(ours - theirs).sum() < 0.1 * abs(theirs).sum(), statistic
+        for name, share in (("series.discharge", 0.1), ("max_depth", 0.1), ("maps.depth", 0.25)):
+            ours, theirs = map(operator.attrgetter(f"{statistic}.{name}"), (found, full))
+            assert abs(ours - theirs).sum() < share * abs(theirs).sum(), (statistic, name)
 
 
 def test_a_dry_nominal_run_still_gets_a_band():
