@@ -61,18 +61,25 @@ def gradient():
         for name in ("manning", "conductivity", "suction", "moisture_deficit")
     }
 
-    def peak(fields):
-        return jaxshed.simulate(case.model.with_parameters(**fields), case.times).series.discharge[:, 0].max()
+    def outflow(fields):
+        return jaxshed.simulate(case.model.with_parameters(**fields), case.times).series.discharge[:, 0]
 
     def seconds(function):
         began = time.perf_counter()
         jax.block_until_ready(function(fields))
         return time.perf_counter() - began
 
-    functions = jax.jit(peak), jax.jit(jax.value_and_grad(peak))
-    forward, backward = np.array([[seconds(function) for function in functions] for _ in range(4)])[1:].T
+    outputs = {
+        "the peak": lambda f: outflow(f).max(),
+        "the sum of squares": lambda f: (outflow(f) ** 2).sum(),
+    }
+    functions = [jax.jit(outputs["the peak"]), *(jax.jit(jax.value_and_grad(f)) for f in outputs.values())]
+    forward, *backward = np.array([[seconds(function) for function in functions] for _ in range(12)])[1:].T
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    print(f"run {np.median(forward):.2f} s; gradient {np.round(backward / forward, 2)} runs; {memory:.1f} GB")
+    print(f"run {np.median(forward):.2f} s; {memory:.1f} GB")
+    for name, times in zip(outputs, backward, strict=True):
+        ratios = np.quantile(times / forward, [0.5, 0, 1])
+        print("gradient of {}: {:.2f} runs ({:.2f} to {:.2f})".format(name, *ratios))
 
 
 if __name__ == "__main__":

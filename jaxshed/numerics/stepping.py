@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_max
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -177,16 +178,35 @@ def pull_back(arguments: tuple[Any, ...], varied: Any, cotangent: Marched) -> An
         of_process, of_state = pull((cotangents[1], series, maps))
         return jax.tree.map(jnp.add, cotangents[0], of_process), of_state
 
+    end = times[_last_needed(cotangent, times, map_times)]
     cotangents = reverse(
         start,
         (jax.tree.map(jnp.zeros_like, varied_process), cotangent.state),
-        running=lambda state: process.running(state, times[-1]),
+        running=lambda state: process.running(state, end),
         decide=lambda state: _decide(process, state, until(state)),
         apply=functools.partial(_apply_once, process),
         undo=undo,
     )
     of_process, of_state = undo(start, None, cotangents)
     return of_process, eqx.filter(of_state, varied[1]), None, None
+
+
+def _last_needed(cotangent: Marched, times: Times, map_times: Times) -> Array:
+    """The index of the last time that has a cotangent. No later step can change a peak, or its gradient."""
+
+    def latest(at: Times, tree: Any) -> Array:
+        rows = [(leaf != 0).reshape(len(at), -1).any(1) for leaf in jax.tree.leaves(tree) if leaf.size]
+        return jnp.max(
+            jnp.where(functools.reduce(jnp.logical_or, rows, False), at, -jnp.inf), initial=-jnp.inf
+        )
+
+    ends = (
+        latest(times, cotangent.series),
+        latest(map_times, cotangent.maps),
+        latest(times[-1:], cotangent.state),
+    )
+    # Cotangents that share a `vmap` also share their checkpoints, so they must all go equally far.
+    return unvmap_max(edges_reached(times, jnp.max(jnp.stack(ends)), strictly=True))
 
 
 def _gather(times: Times, cotangents: Any, span: _Ends, both_ends: bool) -> list[Any]:

@@ -37,7 +37,8 @@ def compiler_options(program: ClosedJaxpr) -> dict[str, Any]:
     if work < _LITTLE_WORK or all(_size(scatter.invars[1:2]) < _LONG_SCATTER for scatter in scatters):
         wanted["xla_cpu_use_fusion_emitters"] = False
     if _usual_size(equations) < _SHORT_LOOP:
-        wanted["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+        # The second would make a small grid's whole time loop one function, which only one core can compile.
+        wanted["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner,small-while-loop-hoisting"
     flags = os.environ.get("XLA_FLAGS", "")
     free = {name: value for name, value in wanted.items() if name not in flags}
     return {name: value for name, value in free.items() if _is_known(name, value)}

@@ -24,6 +24,7 @@ from jaxshed.solvers.clock import Span, next_stop
 from jaxshed.solvers.equation import AbstractStepEquation, converged_step
 from jaxshed.solvers.flat_equation import StepEquation
 from jaxshed.solvers.ground import Ground, after_routing, after_soil, before_soil, soil_equation
+from jaxshed.solvers.precision import suits_single
 from jaxshed.solvers.soil_equation import SoilEquation
 from jaxshed.solvers.state import State
 from jaxshed.solvers.step_control import Control, local_error, proposed_step
@@ -45,7 +46,8 @@ INEXACT = 0.05
 """The same with a five-point Jacobian, which derivatives also use from this tolerance up."""
 _IN_PONDS = 1e-6
 """That of derivatives where water is impounded. Its deep, level surface is beyond solves in float32."""
-_REPLAY_TOLERANCE = 1e-4
+_REPLAY_TOLERANCE, _REPLAY_SOLVES = 1e-4, 3e-3
+"""Of Newton's method, and of the linear solves for derivatives. Tuned on the demo and on flume 7."""
 _Equation = AbstractStepEquation | SoilEquation
 
 
@@ -330,6 +332,10 @@ class _Replay(Implicit):
     def _judge(self, model: Model, state: State, tried: _Attempt, last: Control) -> tuple[Array, Control]:
         accepted, control = super()._judge(model, state, tried, last)
         return jnp.where(jnp.isfinite(self._next_end(state.time)), tried.root.converged, accepted), control
+
+    def _derivative_tolerance(self, model: Model) -> float:
+        is_plain = self.derivative_tolerance is None and suits_single(model)
+        return _REPLAY_SOLVES if is_plain else super()._derivative_tolerance(model)
 
     def _next_end(self, time: Array) -> Array:
         return self.ends.at[jnp.searchsorted(self.ends, time, "right")].get(mode="fill", fill_value=jnp.inf)

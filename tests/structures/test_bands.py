@@ -13,8 +13,8 @@ from jaxshed.inference.calibration.patterns import choose_layout, scale
 from jaxshed.numerics.krylov import StencilBiCGStab
 from jaxshed.numerics.stencil import CENTRE, StencilOperator
 from jaxshed.uncertainty.intervals import FAMILIES, interval
-from jaxshed.uncertainty.second_order import _Surface
 from jaxshed.uncertainty.space import ErrorSpace
+from jaxshed.uncertainty.surface import Surface
 
 
 @pytest.fixture(scope="module")
@@ -56,9 +56,9 @@ def test_a_backward_flow_has_a_band_around_it(family):
 
 
 def test_second_order_follows_a_flow_that_runs_backwards():
-    surface = _Surface([np.array([-2 + 0.3 * node]) for node in range(-3, 4)], np.zeros(1), np.full(1, 0.16))
+    surface = Surface([np.array([-2 + 0.3 * node]) for node in range(-3, 4)], np.zeros(1), np.full(1, 0.16))
     np.testing.assert_allclose(
-        [surface.quantile(-2), surface.mean(), surface.quantile(2)], [[-3], [-2], [-1]]
+        [surface.quantile(-2), surface.moments()[0], surface.quantile(2)], [[-3], [-2], [-1]]
     )
 
 
