@@ -101,6 +101,8 @@ def _load(
     except Exception:
         return None
     code_key, outputs = disk.get(key) or (None, None)
+    if code_key:
+        start_work(function)
     if (compiled := code_key and _restore(disk, code_key)) is None:
         traced, outputs = _trace(function, donate, arguments)
         lowered, options = traced.lower(), compiler_options(traced.jaxpr)
@@ -114,7 +116,6 @@ def _load(
         if _source_digest() == _SOURCE:
             with contextlib.suppress(Exception):
                 disk.put(key, (code_key, outputs))
-    start_work(function)
     return lambda first, *rest: _fill(outputs, lambda x: x is ..., compiled(_arrays(first), _arrays(rest)))
 
 
