@@ -20,6 +20,8 @@ SINGLE_PRECISION_REACH = 1e-4
 _BREAKDOWN = {"float32": 1e-8, "float64": 1e-24}
 """The squared cosine between the residual and its shadow below which the iteration starts again. A pond needs
 hundreds of iterations in a row, so this is as low as each precision allows."""
+_PATIENCE = 2
+"""A single iteration often reaches `slow_rtol`, but stopping there makes a hydrograph jitter."""
 
 
 class _Whole(NamedTuple):
@@ -57,11 +59,13 @@ class StencilBiCGStab(lx.AbstractLinearSolver):
 
     Unlike Lineax's own it accepts a zero right-hand side and the identity matrix, and a dry catchment gives
     both. Where `rtol` allows and `single` is set, it iterates in float32 whatever the system's precision.
+    After the first few iterations, a relative residual of `slow_rtol` is enough.
     """
 
     rtol: float = eqx.field(static=True)
     max_steps: int = eqx.field(static=True, default=2000)
     single: bool = eqx.field(static=True, default=True)
+    slow_rtol: float = eqx.field(static=True, default=0.0)
 
     def init(self, operator: Any, options: dict[str, Any]) -> _Scaled:
         is_single = self.single and self.rtol >= SINGLE_PRECISION_REACH
@@ -85,10 +89,16 @@ class StencilBiCGStab(lx.AbstractLinearSolver):
         scale = jnp.sum(jnp.abs(vector)) / vector.size**0.5
         right = (vector / jnp.where(scale > 0, scale, 1)).astype(inverse_diagonal.dtype)
         system, size = state.system, _dot(right, right)
-        goal = self.rtol**2 * size
+
+        def goal(steps: Array) -> Array:
+            if self.slow_rtol <= self.rtol:
+                return self.rtol**2 * size
+            return jnp.where(steps < _PATIENCE, self.rtol**2 * size, self.slow_rtol**2 * size)
+
         end = _iterate(system.mv, system.reduce(right), goal, self.max_steps)
         solution = (system.expand(end.solution, right) * inverse_diagonal).astype(vector.dtype) * scale
-        result = lx.RESULTS.where(end.size <= goal, lx.RESULTS.successful, lx.RESULTS.max_steps_reached)
+        is_solved = end.size <= goal(end.steps)
+        result = lx.RESULTS.where(is_solved, lx.RESULTS.successful, lx.RESULTS.max_steps_reached)
         ratio = jnp.sqrt(end.size / jnp.where(size == 0, 1, size))
         return solution, result, {"num_steps": end.steps, "residual_ratio": ratio}
 
@@ -110,9 +120,11 @@ def _dot(a: Plane, b: Plane) -> Array:
     return jnp.sum(a * a) if a is b else summed(a * b)
 
 
-def _iterate(multiply: Callable[[Plane], Plane], right: Plane, goal: Array, max_steps: int) -> _Iterate:
+def _iterate(
+    multiply: Callable[[Plane], Plane], right: Plane, goal: Callable[[Array], Array], max_steps: int
+) -> _Iterate:
     def unfinished(it: _Iterate) -> Array:
-        return (it.size > goal) & (it.steps < max_steps)
+        return (it.size > goal(it.steps)) & (it.steps < max_steps)
 
     def restart(it: _Iterate) -> _Iterate:
         """Iterate until near breakdown, where the residual is orthogonal to the shadow residual.

@@ -44,6 +44,8 @@ _TIGHT = 1e-3
 """The relative residual of a linear solve with an exact Jacobian."""
 INEXACT = 0.05
 """The same with a five-point Jacobian, which derivatives also use from this tolerance up."""
+_IN_STORMS = 0.2
+"""What is enough for Newton once a solve has proved slow. Tuned on Tombstone, flume 7 and Lucky Hills."""
 _IN_PONDS = 1e-6
 """That of derivatives where water is impounded. Its deep, level surface is beyond solves in float32."""
 _REPLAY_TOLERANCE, _REPLAY_SOLVES = 1e-4, 3e-3
@@ -238,13 +240,14 @@ class Implicit(AbstractSolver):
     def _newton(self, equation: _Equation, tolerance: float) -> Root:
         exact = self._newton_tolerance() < _LOOSE or isinstance(equation, SoilEquation)
         single = isinstance(equation, SoilEquation) or not equation.balance.model.impounds
+        is_rough = not exact and tolerance > _REPLAY_TOLERANCE and suits_single(equation.balance.model)
+        built_in = StencilBiCGStab(
+            _TIGHT if exact else INEXACT, 500 if single else 2000, single, _IN_STORMS if is_rough else 0.0
+        )
         return newton(
             equation,
             jnp.zeros_like(equation.datum),
-            self.linear_solver
-            or StencilBiCGStab(
-                _TIGHT if exact else INEXACT, max_steps=500 if single else 2000, single=single
-            ),
+            self.linear_solver or built_in,
             tolerance=tolerance,
             max_steps=_NEWTON_STEPS,
             exact=exact,

@@ -67,6 +67,19 @@ def test_bicgstab_reports_that_it_ran_out_of_steps_and_how_far_it_got(reach):
     assert solved.stats["residual_ratio"] == pytest.approx(left, rel=1e-9)
 
 
+def test_only_a_slow_solve_settles_for_the_looser_residual():
+    def solved(rtol, slow_rtol):
+        found = lx.linear_solve(MATRIX, VECTOR, StencilBiCGStab(rtol, single=False, slow_rtol=slow_rtol))
+        left = np.linalg.norm(MATRIX.mv(found.value) - VECTOR) / np.linalg.norm(VECTOR)
+        return int(found.stats["num_steps"]), left
+
+    assert solved(0.5, 0)[0] == 1
+    assert solved(1e-12, 0.5)[0] == 2
+    steps, left = solved(1e-12, 1e-5)
+    assert 2 < steps < solved(1e-12, 0)[0]
+    assert left <= 1e-5
+
+
 class Linear(AbstractEquation):
     right: jax.Array
 

@@ -128,3 +128,33 @@ def test_a_leg_keeps_every_output_that_its_last_step_passes():
     np.testing.assert_allclose(out.series, POINT[0] * value, rtol=1e-14)
     np.testing.assert_allclose(out.maps, POINT[0] ** 2 * value[::3], rtol=1e-14)
     assert seen[:2] == [0, 0.7]
+
+
+PARTS = {
+    "the start": lambda series, maps: series[0],
+    "a repeated time": lambda series, maps: series[1] + 2 * series[2],
+    "a map": lambda series, maps: maps[1],
+    "every row": lambda series, maps: series,
+}
+
+
+@pytest.mark.parametrize("part", PARTS)
+def test_an_early_output_has_its_whole_gradient(part):
+    def found(x):
+        out = march(Drift(x[0], 0.7), Level(jnp.zeros(()), x[1]), TIMES, TIMES[jnp.array([0, 3])])
+        return PARTS[part](out.series, out.maps)
+
+    def expected(x):
+        value = x[1] + TIMES * jnp.sin(x[0])
+        return PARTS[part](x[0] * value, x[0] ** 2 * value[jnp.array([0, 3])])
+
+    np.testing.assert_allclose(jax.jacrev(found)(POINT), jax.jacrev(expected)(POINT), rtol=1e-11)
+
+
+def test_a_perfect_fit_has_its_curvature_though_no_output_has_a_cotangent():
+    def misfit(x):
+        series = march(Decay(x[0], 0.25), Level(jnp.zeros(()), x[1]), TIMES, TIMES[-1:]).series
+        return jnp.sum((series - jax.lax.stop_gradient(series)) ** 2) / 2
+
+    slopes = jax.jacfwd(lambda x: jnp.sin(x[0] * x[1] / (1 + TIMES * x[0] * x[1])))(POINT)
+    np.testing.assert_allclose(jax.hessian(misfit)(POINT), slopes.T @ slopes, rtol=1e-11)
