@@ -196,9 +196,8 @@ def _last_needed(cotangent: Marched, times: Times, map_times: Times) -> Array:
 
     def latest(at: Times, tree: Any) -> Array:
         rows = [(leaf != 0).reshape(len(at), -1).any(1) for leaf in jax.tree.leaves(tree) if leaf.size]
-        return jnp.max(
-            jnp.where(functools.reduce(jnp.logical_or, rows, False), at, -jnp.inf), initial=-jnp.inf
-        )
+        counts = jnp.stack([jnp.zeros(len(at), bool), *rows]).any(0)
+        return jnp.max(jnp.where(counts, at, -jnp.inf), initial=-jnp.inf)
 
     ends = (
         latest(times, cotangent.series),

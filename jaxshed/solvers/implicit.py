@@ -239,10 +239,14 @@ class Implicit(AbstractSolver):
 
     def _newton(self, equation: _Equation, tolerance: float) -> Root:
         exact = self._newton_tolerance() < _LOOSE or isinstance(equation, SoilEquation)
-        single = isinstance(equation, SoilEquation) or not equation.balance.model.impounds
-        is_rough = not exact and tolerance > _REPLAY_TOLERANCE and suits_single(equation.balance.model)
+        model = None if isinstance(equation, SoilEquation) else equation.balance.model
+        single = model is None or not model.impounds
+        is_rough = model is not None and tolerance > _REPLAY_TOLERANCE and suits_single(model)
         built_in = StencilBiCGStab(
-            _TIGHT if exact else INEXACT, 500 if single else 2000, single, _IN_STORMS if is_rough else 0.0
+            _TIGHT if exact else INEXACT,
+            max_steps=500 if single else 2000,
+            single=single,
+            slow_rtol=_IN_STORMS if is_rough else 0.0,
         )
         return newton(
             equation,
