@@ -1,5 +1,6 @@
 """The V-catchment, whose terrain is a formula, and real terrain."""
 
+import equinox as eqx
 import numpy as np
 import pandas as pd
 import pytest
@@ -40,13 +41,15 @@ def test_the_papers_case_has_the_spread_that_sampling_gives():
     np.testing.assert_allclose(estimate.std.series.depth[-1, 1:], [0.050, 0.096], rtol=0.15)
 
 
-def test_flume_7_keeps_its_water_and_its_hydrograph_is_smooth(shared):
+@pytest.mark.parametrize("factor", [1, 2])
+def test_flume_7_keeps_its_water_and_its_hydrograph_is_smooth(shared, factor):
     case = jaxshed.load_case(shared / "cases" / "flume7.toml")
-    solution = jaxshed.simulate(case.model, case.times)
+    model = eqx.tree_at(lambda model: model.rain.rates, case.model, factor * case.model.rain.rates)
+    solution = jaxshed.simulate(model, case.times)
     assert case.area == pytest.approx(13.5e6, rel=0.05)
     assert solution.maps.depth.min() >= 0
     assert solution.balance.relative_error < 1e-10
-    tight = jaxshed.simulate(case.model, case.times, solver=jaxshed.Implicit(newton_tolerance=1e-4))
+    tight = jaxshed.simulate(model, case.times, solver=jaxshed.Implicit(newton_tolerance=1e-4))
     jitter = np.abs(solution.series.discharge - tight.series.discharge).max()
     assert jitter < 0.005 * tight.series.discharge.max()
     volume = np.trapezoid(solution.series.discharge[:, 0], case.times)

@@ -20,8 +20,8 @@ SINGLE_PRECISION_REACH = 1e-4
 _BREAKDOWN = {"float32": 1e-8, "float64": 1e-24}
 """The squared cosine between the residual and its shadow below which the iteration starts again. A pond needs
 hundreds of iterations in a row, so this is as low as each precision allows."""
-_PATIENCE = 2
-"""A single iteration often reaches `slow_rtol`, but stopping there makes a hydrograph jitter."""
+_PATIENCE = 4
+"""Iterations before `slow_rtol` applies. Tuned on flume 7, whose hydrograph jitters with fewer."""
 
 
 class _Whole(NamedTuple):

@@ -74,10 +74,10 @@ def test_only_a_slow_solve_settles_for_the_looser_residual():
         return int(found.stats["num_steps"]), left
 
     assert solved(0.5, 0)[0] == 1
-    assert solved(1e-12, 0.5)[0] == 2
-    steps, left = solved(1e-12, 1e-5)
-    assert 2 < steps < solved(1e-12, 0)[0]
-    assert left <= 1e-5
+    assert solved(1e-12, 0.5)[0] == 4
+    steps, left = solved(1e-12, 1e-8)
+    assert 4 < steps < solved(1e-12, 0)[0]
+    assert left <= 1e-8
 
 
 class Linear(AbstractEquation):
