@@ -6,7 +6,8 @@ A CASE is a case file, or `demo`. Each time is that of a whole process, from the
 report. The caches take turns, and each round starts with empty folders. Run it on an idle Linux machine.
 With --baseline, a last table gives the baseline's time over the default's, as the median of the pairs:
 
-    python benchmarks/cache.py demo flume7.toml --baseline CHECKOUT --caches default --later 1
+    python benchmarks/cache.py demo "$JAXSHED_DATA/cases/flume7.toml" --baseline CHECKOUT \\
+        --caches default --later 1
 """
 
 import argparse
